@@ -1,0 +1,43 @@
+"""What hydrojax raises and warns, and the wording that its messages share."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class InpError(ValueError):
+    """A network file that cannot be used. The message has one line for each fault."""
+
+
+class InpWarning(UserWarning):
+    """Something in a network file that was read leniently or has no effect."""
+
+
+class SimulationError(RuntimeError):
+    """A run that failed. The message names the time, the cause and the place."""
+
+
+class HydraulicWarning(UserWarning):
+    """A run that succeeded, with negative pressures or a device that cannot deliver."""
+
+
+def listing(noun: str, names: Sequence[str], most: int = 4) -> str:
+    """Name a few things of one kind: `junctions J4, J5 and 12 more`."""
+    if len(names) == 1:
+        return f"{noun} {names[0]}"
+    if len(names) > most:
+        return f"{noun}s {', '.join(names[: most - 1])} and {len(names) - most + 1} more"
+    return f"{noun}s {', '.join(names[:-1])} and {names[-1]}"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.7)
+    return f' Did you mean "{folded[near[0]]}"?' if near else ""
+
+
+def clock(seconds: float) -> str:
+    """Elapsed time as `06:15`, or `06:15:20` when it is not a whole minute."""
+    minutes, second = divmod(round(seconds), 60)
+    hour, minute = divmod(minutes, 60)
+    return f"{hour:02d}:{minute:02d}" + (f":{second:02d}" if second else "")

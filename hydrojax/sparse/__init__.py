@@ -1,0 +1,1 @@
+"""Sparse solves with weighted graph Laplacians. Knows nothing of water."""
