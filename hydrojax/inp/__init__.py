@@ -1,0 +1,1 @@
+"""The EPANET .inp format."""

@@ -1,0 +1,50 @@
+"""[CONTROLS]."""
+
+from hydrojax.inp.draft import Draft, indices
+from hydrojax.inp.links import read_action
+from hydrojax.inp.row import Fault, Number, Row
+from hydrojax.network.logic import Action, Controls, Trigger
+from hydrojax.network.units import DAY, HOUR
+
+
+def read_controls(draft: Draft) -> None:
+    table: list[tuple[int, int, int, int]] = []
+
+    def read(row: Row) -> None:
+        if disabled := row.tokens[-1].upper() == "DISABLED":
+            del row.tokens[-1], row.spans[-1]
+        link = draft.link(row, 1, "a control acts on")
+        action, setting = read_action(draft, row, 2, link)
+        if action == Action.NOTHING:
+            raise Fault("a control must give OPEN, CLOSED or a setting.")
+        node, threshold, time = 0, Number(0.0), Number(0.0)
+        if row.word(4).startswith(("TIME", "CLOCK")):
+            trigger = Trigger.TIME if row.word(4).startswith("TIME") else Trigger.CLOCK
+            time = read_time(draft, row, 5, "the control's time", daily=trigger == Trigger.CLOCK)
+        else:
+            node = draft.node(row, 5, "a control watches")
+            sides = {"BELOW": Trigger.BELOW, "ABOVE": Trigger.ABOVE}
+            trigger = row.choice(6, "the control's comparison", sides)
+            scale = draft.units.pressure if node < draft.count("junction") else draft.units.length
+            threshold = row.number(7, "the control's threshold", scale)
+        if not disabled:
+            table.append((link, action, trigger, node))
+            draft.numbers["control_setting"].append(setting)
+            draft.numbers["control_threshold"].append(threshold)
+            draft.numbers["control_time"].append(time)
+
+    draft.document.each("CONTROLS", read)
+    draft.fields["controls"] = Controls(*(indices([row[i] for row in table]) for i in range(4)))
+
+
+def read_time(draft: Draft, row: Row, index: int, what: str, daily: bool) -> Number:
+    """The time in a control or rule, cut down to whole seconds as in EPANET."""
+    hours, warning = row.hours(index, what)
+    draft.document.warn(row, warning)
+    seconds = float(int(hours * HOUR))
+    # The unit joins its number, so that a writer replaces both.
+    first, last = row.spans[index], row.spans[min(index + 1, len(row.spans) - 1)]
+    if first and last:
+        row.tokens[index : index + 2] = [" ".join(row.tokens[index : index + 2])]
+        row.spans[index : index + 2] = [(first[0], last[1])]
+    return Number(seconds % DAY if daily else seconds, row, index, HOUR)

@@ -1,0 +1,114 @@
+"""A file split into sections and rows, and the faults found in it."""
+
+import difflib
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+
+from hydrojax.errors import InpError, suggestion
+from hydrojax.inp.row import Fault, Row
+
+_READ = (
+    *("TITLE", "JUNCTIONS", "RESERVOIRS", "TANKS", "PIPES", "PUMPS", "VALVES", "DEMANDS"),
+    *("EMITTERS", "LEAKAGE", "STATUS", "PATTERNS", "CURVES", "CONTROLS", "RULES", "ENERGY"),
+    *("TIMES", "OPTIONS", "COORDINATES"),
+)
+_KEPT_UNREAD = (
+    *("QUALITY", "REACTIONS", "SOURCES", "MIXING", "REPORT", "VERTICES", "LABELS", "BACKDROP"),
+    *("TAGS", "ROUGHNESS", "END"),
+)
+_LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
+# NUL and Ctrl-Z pad the ends of old files; U+FEFF is a byte-order mark.
+_TOKEN = re.compile(r'"([^"\r\n]*)"?|([^\s\x00\x1a\ufeff]+)', re.ASCII)
+_MOST_SUGGESTIONS = 20
+
+
+class Document:
+    """The rows of a file by section, whatever order and however often the sections appear."""
+
+    def __init__(self, name: str, text: str) -> None:
+        self.name = name
+        self.lines: list[str] = _LINE.findall(text)
+        self.rows: dict[str, list[Row]] = defaultdict(list)
+        self.end = len(self.lines)
+        self.faults: list[tuple[int, str]] = []
+        self.warnings: list[tuple[int, str]] = []
+        self._split()
+
+    def _split(self) -> None:
+        section = None
+        for number, line in enumerate(self.lines, start=1):
+            content, _, comment = line.partition(";")
+            found = [m for m in _TOKEN.finditer(content) if m[1] or m[2]]
+            if not found:
+                continue
+            if (found[0][2] or "").startswith("[") and self._is_header(content, section):
+                section = self._section(number, content)
+                if section == "END":
+                    self.end = number - 1
+                    return
+            elif section is None:
+                self.warnings.append((number, "text before the first section is skipped."))
+                section = ""
+            elif section in _READ:
+                tokens = [m[1] or m[2] for m in found]
+                row = Row(section, number, tokens, [m.span() for m in found], comment.strip())
+                self.rows[section].append(row)
+
+    @staticmethod
+    def _is_header(content: str, section: str | None) -> bool:
+        """A title may have a line such as `[draft 2] North zone`."""
+        name = _header_name(content)
+        return section != "TITLE" or any(name[:4] == s[:4] for s in _READ + _KEPT_UNREAD)
+
+    def _section(self, number: int, content: str) -> str:
+        name = _header_name(content)
+        for known in _READ + _KEPT_UNREAD:
+            # EPANET 1 looked at four letters only.
+            if name == known or (len(name) >= 4 and known.startswith(name)):
+                return known
+        if name == "COORDS":
+            self.warnings.append((number, "section [COORDS] is read as [COORDINATES]."))
+            return "COORDINATES"
+        if near := difflib.get_close_matches(name, _READ, n=1, cutoff=0.75):
+            self.faults.append((number, f"unknown section [{name}]. Did you mean [{near[0]}]?"))
+        else:
+            self.warnings.append((number, f"unknown section [{name}] is skipped."))
+        return ""
+
+    @contextmanager
+    def checking(self, row: Row) -> Iterator[None]:
+        """Note a `Fault` and go on, so that one reading reports them all."""
+        try:
+            yield
+        except Fault as fault:
+            self.faults.append((row.line, str(fault)))
+
+    def each(self, section: str, read: Callable[[Row], object]) -> None:
+        for row in self.rows[section]:
+            with self.checking(row):
+                read(row)
+
+    def warn(self, row: Row, message: str | None) -> None:
+        if message:
+            self.warnings.append((row.line, message))
+
+    def unknown(self, message: str, name: str, known: Collection[str]) -> Fault:
+        """A fault for an unknown id. Looking for a near one is slow, so only the first few do."""
+        offer = len(self.faults) < _MOST_SUGGESTIONS
+        return Fault(message + (suggestion(name, known) if offer else ""))
+
+    def located(self, notes: list[tuple[int, str]]) -> list[str]:
+        return [
+            f"{self.name}:{line}: {message}" if line else f"{self.name}: {message}"
+            for line, message in sorted(dict.fromkeys(notes), key=lambda note: note[0])
+        ]
+
+    def raise_faults(self) -> None:
+        if self.faults:
+            raise InpError("\n".join(self.located(self.faults)))
+
+
+def _header_name(content: str) -> str:
+    return content.partition("[")[2].partition("]")[0].strip().upper()

@@ -1,0 +1,128 @@
+"""One line of a file, and the values in it."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+from hydrojax.network.params import Sign
+
+T = TypeVar("T")
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_COMMA_NUMBER = re.compile(r"[+-]?[\d.]*,[\d.,]+([eE][+-]?\d+)?", re.ASCII)
+_HOURS_PER = {"SEC": 1 / 3600, "MIN": 1 / 60, "HOU": 1.0, "HR": 1.0, "DAY": 24.0}
+_LARGEST = 1e30
+
+
+class Fault(Exception):
+    """What is wrong with a row. The reader adds the file and the line."""
+
+
+class Number(NamedTuple):
+    """A parameter's value in SI, and the token that it came from, for writing it back."""
+
+    value: float
+    row: "Row | None" = None
+    index: int = 0
+    scale: float = 1.0
+
+
+@dataclass(slots=True, eq=False)
+class Row:
+    """The tokens of a line.
+
+    `spans` locates each token in the line's text. It holds None for a default that the reader
+    filled in, and `line` is 0 for a row that the file left out altogether.
+    """
+
+    section: str
+    line: int
+    tokens: list[str]
+    spans: list[tuple[int, int] | None]
+    comment: str = ""
+
+    @classmethod
+    def implied(cls, section: str, *tokens: str) -> "Row":
+        return cls(section, 0, list(tokens), [None] * len(tokens))
+
+    def insert(self, index: int, token: str) -> None:
+        self.tokens.insert(index, token)
+        self.spans.insert(index, None)
+
+    def fill(self, index: int, default: str) -> None:
+        """Give an optional column its default if the row ends just before it."""
+        if len(self.tokens) == index:
+            self.insert(index, default)
+
+    def word(self, index: int) -> str:
+        """The token in capitals, or "" past the end."""
+        return self.tokens[index].upper() if index < len(self.tokens) else ""
+
+    def text(self, index: int, what: str) -> str:
+        if index >= len(self.tokens):
+            raise Fault(f"{what} is missing.")
+        return self.tokens[index]
+
+    def is_number(self, index: int) -> bool:
+        token = self.word(index)
+        return bool(_NUMBER.fullmatch(token) or _COMMA_NUMBER.fullmatch(token))
+
+    def number(self, index: int, what: str, scale: float = 1.0, sign: Sign = "any") -> Number:
+        value = parse_number(self.text(index, what), what)
+        if (sign == "positive" and value < 1 / _LARGEST) or (sign == "non-negative" and value < 0):
+            raise Fault(f"{what} is {self.tokens[index]}, but must be {sign}.")
+        return Number(value * scale, self, index, scale)
+
+    def choice(self, index: int, what: str, options: Mapping[str, T]) -> T:
+        """Like EPANET, accept any word that starts with one of the options."""
+        token = self.text(index, what)
+        for prefix, value in options.items():
+            if token.upper().startswith(prefix):
+                return value
+        raise Fault(f'{what} is "{token}", but must be one of {", ".join(options)}.')
+
+    def hours(self, index: int, what: str) -> tuple[float, str | None]:
+        """A time in hours, from its token and the unit after it, with a warning if it is odd."""
+        spelled = " ".join([self.text(index, what), *self.tokens[index + 1 : index + 2]])
+        return parse_hours(spelled, what)
+
+
+def parse_number(token: str, what: str) -> float:
+    if _COMMA_NUMBER.fullmatch(token):
+        raise Fault(
+            f'{what} is "{token}", which has a comma. '
+            "Write a decimal point instead of a decimal comma, and no thousands separator."
+        )
+    if not _NUMBER.fullmatch(token):
+        raise Fault(f'{what} is "{token}", which is not a finite number.')
+    if not math.isfinite(value := float(token)) or abs(value) > _LARGEST:
+        raise Fault(f"{what} is {token}, which is too large.")
+    return value
+
+
+def parse_hours(spelled: str, what: str) -> tuple[float, str | None]:
+    """Read `1.5`, `1:30`, `1:30:00`, `90 min` or `1:30 PM` as hours."""
+    match = re.fullmatch(r"([-+\d.,:]+(?:[eE][+-]?\d+)?)\s*([A-Za-z.]*)", spelled.strip())
+    parts = match[1].rstrip(":").split(":") if match else []
+    if not match or len(parts) > 3:
+        raise Fault(f'{what} is "{spelled}", which is not a time such as 6.5, 6:30 or 6:30 PM.')
+    values = [parse_number(part, what) for part in parts]
+    if not all(0 <= value < 1e9 for value in values):
+        raise Fault(f'{what} is "{spelled}", but must be neither negative nor that large.')
+    hours = sum(value / 60**place for place, value in enumerate(values))
+    unit = match[2].upper().replace(".", "")
+    if unit == "PM" and 13 <= hours < 24:
+        return hours, f'{what} is "{spelled}". It is read on the 24-hour clock.'
+    if unit in ("AM", "PM") and hours < 13:
+        return hours % 12 + 12 * (unit == "PM"), None
+    if not unit:
+        return hours, None
+    for name, factor in _HOURS_PER.items():
+        if (unit.startswith(name) or unit == name[0]) and (len(parts) == 1 or factor == 1):
+            return hours * factor, None
+    raise Fault(
+        f'{what} is "{spelled}". Give a number and SECONDS, MINUTES, HOURS or DAYS, '
+        "or a time of day and AM or PM."
+    )

@@ -1,0 +1,165 @@
+"""[RULES]."""
+
+from collections import defaultdict
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from hydrojax.inp.controls import read_time
+from hydrojax.inp.draft import Draft
+from hydrojax.inp.links import read_action, setting_scale
+from hydrojax.inp.row import Fault, Number, Row
+from hydrojax.network.logic import Action, Relation, Rules, Status, Variable
+from hydrojax.network.units import HOUR
+
+_TOLERANCE = 1e-3  # of EPANET's comparisons, in the file's units
+_OBJECTS = (
+    dict.fromkeys(("NODE", "JUNC", "RESER", "TANK"), "node")
+    | dict.fromkeys(("LINK", "PIPE", "PUMP", "VALVE"), "link")
+    | {"SYSTEM": "system"}
+)
+_VARIABLES = {
+    "system": {"TIME": Variable.TIME, "CLOCK": Variable.CLOCK, "DEMAND": Variable.SYSTEM_DEMAND},
+    "node": {
+        "DEMAND": Variable.DEMAND,
+        "HEAD": Variable.HEAD,
+        "GRADE": Variable.HEAD,
+        "LEVEL": Variable.PRESSURE,
+        "PRESSURE": Variable.PRESSURE,
+        "FILLTIME": Variable.FILL_TIME,
+        "DRAINTIME": Variable.DRAIN_TIME,
+    },
+    "link": {"FLOW": Variable.FLOW, "STATUS": Variable.STATUS, "SETTING": Variable.SETTING},
+}
+_RELATIONS = {
+    "<>": Relation.UNEQUAL,
+    "<=": Relation.AT_MOST,
+    ">=": Relation.AT_LEAST,
+    "=": Relation.EQUAL,
+    "<": Relation.BELOW,
+    ">": Relation.ABOVE,
+    "IS": Relation.EQUAL,
+    "NOT": Relation.UNEQUAL,
+    "BELOW": Relation.BELOW,
+    "ABOVE": Relation.ABOVE,
+}
+# The parts of a rule that each keyword may follow.
+_FOLLOWS = {
+    "IF": ("RULE",),
+    "OR": ("IF",),
+    "AND": ("IF", "THEN", "ELSE"),
+    "THEN": ("IF",),
+    "ELSE": ("THEN",),
+    "PRIO": ("THEN", "ELSE"),
+    "DISABLED": ("THEN", "ELSE", "PRIO"),
+}
+_Columns = dict[str, list[Any]]
+
+
+def read_rules(draft: Draft) -> None:
+    groups: list[list[Row]] = []
+    for row in draft.document.rows["RULES"]:
+        if row.word(0) == "RULE":
+            groups.append([row])
+        elif groups:
+            groups[-1].append(row)
+        else:
+            draft.document.faults.append((row.line, "a rule must begin with RULE and its id."))
+    columns: _Columns = defaultdict(list)
+    for rows in groups:
+        disabled = any(row.word(0) == "DISABLED" for row in rows)
+        _read_rule(draft, rows, defaultdict(list) if disabled else columns)
+    for name in ("rule_threshold", "rule_setting"):
+        draft.numbers[name] = columns[name]
+    types = {"priority": float, "tolerance": float, "otherwise": bool}
+    draft.fields["rules"] = Rules(
+        *(np.array(columns[f.name], dtype=types.get(f.name, np.int32)) for f in fields(Rules))
+    )
+
+
+def _read_rule(draft: Draft, rows: list[Row], columns: _Columns) -> None:
+    rule, part = len(columns["priority"]), "RULE"
+    columns["priority"].append(0.0)
+    for row in rows[1:]:
+        with draft.document.checking(row):
+            keyword = row.choice(0, "the first word", {word: word for word in _FOLLOWS})
+            before, part = part, part if keyword in ("AND", "OR") else keyword
+            if before not in _FOLLOWS[keyword]:
+                raise Fault(
+                    f"{row.tokens[0]} is out of place. "
+                    "A rule runs RULE, IF, AND or OR, THEN, AND, ELSE, AND, PRIORITY."
+                )
+            if part == "IF":
+                if keyword != "OR":
+                    columns["clause_rule"].append(rule)
+                _read_premise(draft, row, columns)
+            elif part in ("THEN", "ELSE"):
+                _read_action(draft, row, columns, rule, otherwise=part == "ELSE")
+            elif part == "PRIO":
+                columns["priority"][rule] = row.number(1, "the priority").value
+    if part in ("RULE", "IF"):
+        name = " ".join(rows[0].tokens[1:2])
+        draft.document.faults.append((rows[0].line, f'rule "{name}" has no THEN.'))
+
+
+def _read_premise(draft: Draft, row: Row, columns: _Columns) -> None:
+    kind = row.choice(1, "the premise's object", _OBJECTS)
+    element, at = 0, 2
+    if kind != "system":
+        element, at = (draft.node if kind == "node" else draft.link)(row, 2, "a rule watches"), 3
+    variable = row.choice(at, f"the attribute of the {kind}", _VARIABLES[kind])
+    relation = row.choice(at + 1, "the premise's relation", _RELATIONS)
+    first_tank = len(draft.nodes) - draft.count("tank")
+    if variable in (Variable.FILL_TIME, Variable.DRAIN_TIME) and element < first_tank:
+        raise Fault(f'"{row.tokens[2]}" is not a tank, so it has no {row.tokens[at]}.')
+
+    status, threshold, tolerance, what = 0, Number(0.0), 0.0, "the premise's value"
+    if variable == Variable.STATUS:
+        status = row.choice(at + 2, what, {status.name: status for status in Status})
+        if relation not in (Relation.EQUAL, Relation.UNEQUAL):
+            raise Fault("a status can only be compared with IS or NOT.")
+    elif variable in (Variable.TIME, Variable.CLOCK):
+        threshold = read_time(draft, row, at + 2, what, daily=False)
+    elif variable in (Variable.FILL_TIME, Variable.DRAIN_TIME):
+        threshold, tolerance = row.number(at + 2, what, HOUR), _TOLERANCE
+    else:
+        if variable == Variable.SETTING:
+            scale = setting_scale(draft, element)
+        elif row.word(at).startswith("PRESSURE"):
+            scale = draft.units.pressure
+        elif variable in (Variable.HEAD, Variable.PRESSURE):
+            scale = draft.units.length
+        else:
+            scale = draft.units.flow
+        threshold, tolerance = row.number(at + 2, what, scale), _TOLERANCE * scale
+    _append(
+        columns,
+        premise_clause=len(columns["clause_rule"]) - 1,
+        variable=variable,
+        element=element,
+        relation=relation,
+        status=status,
+        tolerance=tolerance,
+        rule_threshold=threshold,
+    )
+
+
+def _read_action(draft: Draft, row: Row, columns: _Columns, rule: int, otherwise: bool) -> None:
+    link = draft.link(row, 2, "a rule acts on")
+    action, setting = read_action(draft, row, 5, link)
+    if action == Action.NOTHING:
+        draft.document.warn(row, "as in EPANET, ACTIVE does nothing here. Give a setting instead.")
+    _append(
+        columns,
+        action_rule=rule,
+        otherwise=otherwise,
+        link=link,
+        action=action,
+        rule_setting=setting,
+    )
+
+
+def _append(columns: _Columns, **values: object) -> None:
+    for name, value in values.items():
+        columns[name].append(value)

@@ -1,0 +1,1 @@
+"""A network as data: topology, parameters, controls and units."""

@@ -1,0 +1,134 @@
+"""The network that users hold."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from hydrojax.errors import suggestion
+from hydrojax.network.params import Params
+from hydrojax.network.topology import Topology
+
+
+@dataclass(frozen=True)
+class Source:
+    """The file that a network came from, kept so that it can be written back intact."""
+
+    name: str
+    data: bytes = dataclasses.field(repr=False)
+    encoding: str
+
+
+class Network(eqx.Module):
+    """An immutable water network: a static `topology` and differentiable `params`.
+
+    Each `*_ids` attribute is a tuple of strings in array order.
+    """
+
+    topology: Topology
+    params: Params
+    source: Source = eqx.field(static=True, repr=False)
+
+    def replace(self, **params: ArrayLike) -> "Network":
+        """A copy with new values for the named parameters. A scalar fills a whole array.
+
+        New values never cause a recompilation. To run many values, `jax.vmap` over this call.
+        """
+        require_float64()
+        known = [field.name for field in dataclasses.fields(Params)]
+        arrays = {}
+        for name, value in params.items():
+            if name not in known:
+                raise TypeError(f'A network has no parameter "{name}".{suggestion(name, known)}')
+            array = jnp.asarray(value, dtype=jnp.float64)
+            shape = getattr(self.params, name).shape
+            if array.shape not in (shape, ()):
+                raise ValueError(
+                    f"`{name}` must be a scalar or have shape {shape}, but has shape {array.shape}."
+                )
+            arrays[name] = jnp.broadcast_to(array, shape)
+        return Network(self.topology, dataclasses.replace(self.params, **arrays), self.source)
+
+    @property
+    def node_ids(self) -> tuple[str, ...]:
+        """Junctions, then reservoirs, then tanks."""
+        return self.topology.node_ids
+
+    @property
+    def link_ids(self) -> tuple[str, ...]:
+        """Pipes, then pumps, then valves."""
+        return self.topology.link_ids
+
+    @property
+    def junction_ids(self) -> tuple[str, ...]:
+        return self.topology.junction_ids
+
+    @property
+    def reservoir_ids(self) -> tuple[str, ...]:
+        return self.topology.reservoir_ids
+
+    @property
+    def tank_ids(self) -> tuple[str, ...]:
+        return self.topology.tank_ids
+
+    @property
+    def pipe_ids(self) -> tuple[str, ...]:
+        return self.topology.pipe_ids
+
+    @property
+    def pump_ids(self) -> tuple[str, ...]:
+        return self.topology.pump_ids
+
+    @property
+    def valve_ids(self) -> tuple[str, ...]:
+        return self.topology.valve_ids
+
+    @property
+    def pattern_ids(self) -> tuple[str, ...]:
+        return self.topology.pattern_ids
+
+    @property
+    def demand_ids(self) -> tuple[str, ...]:
+        """The junction of each base demand. A junction appears once for each category."""
+        return element_ids(self.topology, "demand")
+
+    @property
+    def emitter_ids(self) -> tuple[str, ...]:
+        """The junctions that have an emitter."""
+        return element_ids(self.topology, "emitter")
+
+    @property
+    def leak_ids(self) -> tuple[str, ...]:
+        """The pipes that have leakage."""
+        return element_ids(self.topology, "leak")
+
+
+def element_ids(topology: Topology, per: str) -> tuple[str, ...]:
+    """Labels for the first axis of a parameter that is given `per` some kind of element."""
+    borrowed = {
+        "demand": (topology.junction_ids, topology.demand_junction),
+        "emitter": (topology.junction_ids, topology.emitter_junction),
+        "leak": (topology.pipe_ids, topology.leak_pipe),
+    }
+    if per in borrowed:
+        ids, indices = borrowed[per]
+        return tuple(ids[i] for i in indices)
+    numbered = {
+        "control": topology.controls.link,
+        "premise": topology.rules.variable,
+        "action": topology.rules.link,
+    }
+    if per in numbered:
+        return tuple(str(i + 1) for i in range(len(numbered[per])))
+    return getattr(topology, f"{per}_ids")
+
+
+def require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
+        raise RuntimeError(
+            "hydrojax needs JAX's 64-bit mode, which has been turned off. "
+            'Turn it on with jax.config.update("jax_enable_x64", True).'
+        )
