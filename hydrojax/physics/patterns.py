@@ -1,0 +1,54 @@
+"""Demands, reservoir heads and other inputs that follow patterns."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from hydrojax.network.params import Params
+from hydrojax.network.topology import NO_PATTERN, Topology
+from hydrojax.physics.shapes import ramp
+
+# Times closer than this, in seconds, are the same instant.
+INSTANT = 1e-6
+
+
+def period(topology: Topology, time: ArrayLike) -> Array:
+    times = topology.times
+    return jnp.floor((time + times.pattern_start + INSTANT) / times.pattern_step)
+
+
+def period_end(topology: Topology, time: ArrayLike) -> Array:
+    return (period(topology, time) + 1) * topology.times.pattern_step - topology.times.pattern_start
+
+
+def multipliers(
+    topology: Topology, params: Params, time: ArrayLike, width: Array | None = None
+) -> Float[Array, " pattern+1"]:
+    """Every pattern's value, then a 1 for `NO_PATTERN` to index.
+
+    With a `width`, each change is a ramp of that length which ends where the new period begins.
+    """
+    lengths = topology.pattern_length
+    if not lengths.size:
+        return jnp.ones(1)
+    rows, now = np.arange(len(lengths)), period(topology, time).astype(jnp.int32)
+    values = params.patterns[rows, now % lengths]
+    if width is not None:
+        fraction = 1 - (period_end(topology, time) - time) / width
+        values = ramp(values, params.patterns[rows, (now + 1) % lengths], fraction)
+    return jnp.append(values, 1.0)
+
+
+def patterned(base: Array, pattern: Int[np.ndarray, " n"], factors: Array) -> Float[Array, " n"]:
+    if (pattern == NO_PATTERN).all():
+        return base
+    return base * factors[pattern[0] if (pattern == pattern[0]).all() else pattern]
+
+
+def junction_demand(topology: Topology, params: Params, factors: Array) -> Array:
+    """What each junction asks for, in m3/s: the sum over its categories."""
+    demand = patterned(params.base_demand, topology.demand_pattern, factors)
+    junctions = len(topology.junction_ids)
+    if len(topology.demand_junction) > junctions:
+        demand = jnp.zeros(junctions).at[topology.demand_junction].add(demand)
+    return params.demand_multiplier * demand

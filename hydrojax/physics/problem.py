@@ -1,0 +1,158 @@
+"""The network's equations at one instant: everything in them but the unknowns."""
+
+from enum import IntEnum
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hydrojax.network.topology import Topology, ValveKind
+from hydrojax.physics.constants import RIGID_SHUT_RESISTANCE, SHUT_RESISTANCE
+from hydrojax.physics.outlets import OutletArray, Outlets
+from hydrojax.physics.patterns import junction_demand, patterned
+from hydrojax.physics.pumps import PumpArray
+from hydrojax.physics.system import LinkArray, LinkMask, NodeArray, System
+from hydrojax.physics.tanks import TankArray
+from hydrojax.physics.valves import Valves, throttling
+
+
+class Mode(IntEnum):
+    """Which equation a link or outlet obeys, as the hydraulics decide."""
+
+    CLOSED = 0
+    OPEN = 1
+    ACTIVE = 2  # a regulator holds its setting, or a demand is met in full
+    FORCED_OPEN = 3  # a PSV gives up its setting, being the only way to a demand
+    STALLED = 4  # a constant-power pump has nowhere to deliver
+
+
+class Point(eqx.Module):
+    """The unknowns, and the modes that select their equations. Diffrax needs modes as floats."""
+
+    flow: LinkArray
+    head: NodeArray
+    draw: OutletArray
+    mode: LinkArray
+    outlet_mode: OutletArray
+
+    @property
+    def shut(self) -> LinkMask:
+        return (self.mode == Mode.CLOSED) | (self.mode == Mode.STALLED)
+
+
+class Channels(eqx.Module):
+    """What each link is told: how far open, its speed or setting, and whether that is in force."""
+
+    opening: LinkArray
+    setting: LinkArray
+    regulating: LinkArray
+
+
+class Limits(eqx.Module):
+    """Which tanks take no more water, and which give none."""
+
+    full: Bool[Array, " tank"]
+    empty: Bool[Array, " tank"]
+
+
+class Inertia(eqx.Module):
+    """An implicit step: accelerating takes a head of `weight * (flow - anchor)`."""
+
+    weight: LinkArray
+    anchor: LinkArray
+
+
+class Storage(eqx.Module):
+    """An implicit step: a tank takes a flow of `rate * (volume - anchor)`."""
+
+    rate: Float[Array, ""]
+    anchor: TankArray
+
+
+class Problem(eqx.Module):
+    """Without `inertia` flows are steady, and without `storage` tanks hold their heads."""
+
+    system: System
+    inertia: Inertia | None
+    storage: Storage | None
+    demand: NodeArray
+    fixed_head: NodeArray
+    outlets: Outlets
+    valves: Valves
+    speed: PumpArray
+    stalling_flow: PumpArray
+    throttle: LinkArray
+    forward: LinkMask
+    backward: LinkMask
+    target: Float[Array, " regulator"]
+    regulating: Float[Array, " regulator"]
+
+    def __init__(
+        self,
+        system: System,
+        factors: Float[Array, " pattern+1"],
+        channels: Channels,
+        tank_head: TankArray,
+        limits: Limits,
+        inertia: Inertia | None = None,
+        storage: Storage | None = None,
+    ) -> None:
+        topology, params, layout = system.topology, system.params, system.layout
+        self.system, self.inertia, self.storage = system, inertia, storage
+
+        demand = junction_demand(topology, params, factors)
+        self.outlets = Outlets(topology, params, demand)
+        if topology.options.pressure_driven:
+            demand = jnp.where(demand > 0, 0.0, demand)
+        reservoirs = patterned(params.reservoir_head, topology.reservoir_pattern, factors)
+        self.demand = jnp.concatenate([demand, jnp.zeros_like(reservoirs), params.tank_demand])
+        self.fixed_head = jnp.concatenate([jnp.zeros_like(demand), reservoirs, tank_head])
+
+        opening, setting, valves = channels.opening, channels.setting, topology.valves
+        self.speed = setting[topology.pumps]
+        self.stalling_flow = system.pumps.stalling_flow(self.speed, opening[topology.pumps])
+        self.valves = Valves(topology, params, setting[valves], channels.regulating[valves])
+        shut = shut_resistance(inertia)
+        self.throttle = throttling(opening, system.half_open_resistance, shut)
+        self.forward, self.backward = _directions(system, channels, limits)
+
+        links, kind = layout.regulators, layout.regulator_kind
+        held_node = np.where(kind == ValveKind.PRV, topology.end[links], topology.start[links])
+        datum = jnp.where(kind == ValveKind.FCV, 0.0, system.elevation[held_node])
+        self.target = datum + setting[links]
+        self.regulating = channels.regulating[links]
+
+    @property
+    def topology(self) -> Topology:
+        return self.system.topology
+
+    @property
+    def free(self) -> Bool[np.ndarray, " node"]:
+        return free_nodes(self.topology, tanks=self.storage is not None)
+
+
+def shut_resistance(inertia: Inertia | None) -> float:
+    return SHUT_RESISTANCE if inertia is None else RIGID_SHUT_RESISTANCE
+
+
+def free_nodes(topology: Topology, tanks: bool) -> Bool[np.ndarray, " node"]:
+    """The nodes whose heads are unknown."""
+    free = np.ones(len(topology.node_ids), dtype=bool)
+    free[topology.reservoirs], free[topology.tanks] = False, tanks
+    return free
+
+
+def _directions(system: System, channels: Channels, limits: Limits) -> tuple[LinkMask, LinkMask]:
+    """Whether each link may carry water forward, and backward."""
+    topology, layout = system.topology, system.layout
+    is_pump = np.zeros(len(topology.link_ids), dtype=bool)
+    is_pump[topology.pumps] = True
+    forward = (channels.opening > 0) & (~is_pump | (channels.setting > 0))
+    checking = topology.is_valve(ValveKind.PRV, ValveKind.PSV) & (channels.regulating > 0)
+    backward = forward & ~layout.one_way & ~checking
+
+    inward, tank = layout.into_tank > 0, layout.tank_of_link
+    takes, gives = ~limits.full[tank] | topology.tank_overflows[tank], ~limits.empty[tank]
+    forward = forward.at[layout.tank_links].min(jnp.where(inward, takes, gives))
+    return forward, backward.at[layout.tank_links].min(jnp.where(inward, gives, takes))

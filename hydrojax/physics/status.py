@@ -1,0 +1,112 @@
+"""The conditions by which check valves, pumps, regulators and outlets change mode."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from hydrojax.network.topology import ValveKind
+from hydrojax.network.units import FOOT
+from hydrojax.physics.constants import IMPOSSIBLE_HEAD
+from hydrojax.physics.outlets import OutletArray
+from hydrojax.physics.problem import Mode, Point, Problem
+from hydrojax.physics.residual import excess, momentum
+from hydrojax.physics.system import LinkArray, LinkMask
+
+# A device changes mode only when its condition fails by more than this. The flow is EPANET's,
+# and exceeds what leaks through a shut link.
+HEAD_TOLERANCE = 1e-6
+FLOW_TOLERANCE = 1e-4 * FOOT**3
+
+
+def head_drop(problem: Problem, point: Point) -> LinkArray:
+    return point.head[problem.topology.start] - point.head[problem.topology.end]
+
+
+def link_modes(problem: Problem, point: Point) -> LinkArray:
+    """The mode that each link should have, given the flows and heads found in its present one."""
+    drop = head_drop(problem, point)
+    mode = _one_way(problem, point, drop)
+    if problem.system.pumps.constant_power.any():
+        pumps = problem.topology.pumps
+        mode = mode.at[pumps].set(_stalling(problem, point, drop[pumps], mode[pumps]))
+    if (links := problem.system.layout.regulators).size:
+        mode = mode.at[links].set(_regulator(problem, point, drop, mode[links]))
+    return mode
+
+
+def drive(problem: Problem, drop: LinkArray) -> LinkArray:
+    """The head that would push water forward through each link if it opened from rest."""
+    topology = problem.topology
+    rest = jnp.zeros_like(problem.speed)
+    lift = problem.system.pumps.gain(rest, problem.speed, problem.stalling_flow)
+    own = [jnp.zeros(len(topology.pipe_ids)), lift, -problem.valves.forced_loss]
+    if problem.inertia is not None:
+        drop += problem.inertia.weight * problem.inertia.anchor
+    return drop + jnp.concatenate(own)
+
+
+def _one_way(problem: Problem, point: Point, drop: LinkArray) -> LinkArray:
+    """Shut against flow in a barred direction, and open when pushed in an allowed one."""
+    forward, backward, push = problem.forward, problem.backward, drive(problem, drop)
+    barred = (~forward & (point.flow > FLOW_TOLERANCE)) | (
+        ~backward & (point.flow < -FLOW_TOLERANCE)
+    )
+    pushed = (forward & (push > HEAD_TOLERANCE)) | (backward & (push < -HEAD_TOLERANCE))
+    is_open = jnp.where(point.shut, pushed | (forward & backward), ~barred & (forward | backward))
+    return is_open.astype(float)
+
+
+def _stalling(problem: Problem, point: Point, drop: Array, mode: Array) -> Array:
+    pumps = problem.topology.pumps
+    was = point.mode[pumps]
+    stalls = (was == Mode.OPEN) & (point.flow[pumps] < problem.stalling_flow)
+    stays = (was == Mode.STALLED) & (drop < IMPOSSIBLE_HEAD)
+    stalled = problem.system.pumps.constant_power & problem.forward[pumps] & (stalls | stays)
+    return jnp.where(stalled, Mode.STALLED, mode)
+
+
+def _regulator(problem: Problem, point: Point, drop: LinkArray, passive: Array) -> Array:
+    """A regulator throttles just enough to keep its setting, and can never add head.
+
+    `passive` is the mode that it would have as a plain check valve.
+    """
+    topology, layout = problem.topology, problem.system.layout
+    links, kind = layout.regulators, layout.regulator_kind
+    was, holds_flow = point.mode[links], kind == ValveKind.FCV
+    start, end = point.head[topology.start[links]], point.head[topology.end[links]]
+    over = excess(problem, point.flow[links], start, end)
+    lacking = momentum(problem, point.flow, drop)[links]
+    starved = drop[links] > IMPOSSIBLE_HEAD
+
+    from_open = jnp.where(over > jnp.where(holds_flow, 0.0, HEAD_TOLERANCE), Mode.ACTIVE, Mode.OPEN)
+    # With nothing but itself to set the head on one side, a valve that cannot hold shuts.
+    from_active = jnp.where(starved & ~holds_flow, Mode.CLOSED, Mode.ACTIVE)
+    from_active = jnp.where(lacking > HEAD_TOLERANCE, Mode.OPEN, from_active)
+    reopened = jnp.where(over > -drop[links], Mode.ACTIVE, Mode.OPEN)
+    kept_shut = jnp.where(starved & (kind == ValveKind.PSV), Mode.FORCED_OPEN, Mode.CLOSED)
+    from_closed = jnp.where(over < -HEAD_TOLERANCE, reopened, kept_shut)
+    from_closed = jnp.where(holds_flow, Mode.OPEN, from_closed)
+    from_forced = jnp.where(over > 0, Mode.FORCED_OPEN, Mode.OPEN)
+    mode = jnp.select(
+        [was == Mode.OPEN, was == Mode.ACTIVE, was == Mode.CLOSED],
+        [from_open, from_active, from_closed],
+        from_forced,
+    )
+    return jnp.where((problem.regulating > 0) & (passive == Mode.OPEN), mode, passive)
+
+
+def outlet_modes(problem: Problem, point: Point) -> OutletArray:
+    outlets, layout, was = problem.outlets, problem.outlets.layout, point.outlet_mode
+    pressure = point.head[layout.junction] - outlets.threshold
+    following = jnp.where(layout.one_way & (point.draw < 0), Mode.CLOSED, Mode.OPEN)
+    following = jnp.where(layout.is_demand & (point.draw > 1), Mode.ACTIVE, following)
+    released = jnp.where(
+        was == Mode.CLOSED, pressure > HEAD_TOLERANCE, pressure < outlets.span - HEAD_TOLERANCE
+    )
+    return jnp.where(was == Mode.OPEN, following, jnp.where(released, Mode.OPEN, was))
+
+
+def flow_is_held(problem: Problem, point: Point) -> LinkMask:
+    """The links whose flow does not answer to head: shut ones, and FCVs at their setting."""
+    links, kind = problem.system.layout.regulators, problem.system.layout.regulator_kind
+    active = (point.mode[links] == Mode.ACTIVE) & (problem.regulating >= 1)
+    return point.shut.at[links].max(active & (kind == ValveKind.FCV))

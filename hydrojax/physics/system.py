@@ -1,0 +1,114 @@
+"""A network's laws, with all that does not change during a run worked out once."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from hydrojax.network.graph import supplied
+from hydrojax.network.params import Params
+from hydrojax.network.topology import Topology, ValveKind
+from hydrojax.physics.constants import GRAVITY
+from hydrojax.physics.pipes import Pipes
+from hydrojax.physics.pumps import Pumps
+from hydrojax.physics.shapes import cross_section
+from hydrojax.physics.tanks import TankArray, Tanks
+
+LinkArray = Float[Array, " link"]
+NodeArray = Float[Array, " node"]
+LinkMask = Bool[Array, " link"]
+_TYPICAL_LOSS = 10.0  # metres that a half-open link loses at its typical flow
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Index arrays that the laws need."""
+
+    regulators: Int[np.ndarray, " regulator"]
+    regulator_kind: Int[np.ndarray, " regulator"]
+    one_way: Bool[np.ndarray, " link"]
+    tank_links: Int[np.ndarray, " end"]
+    tank_of_link: Int[np.ndarray, " end"]
+    into_tank: Float[np.ndarray, " end"]
+    adrift: Bool[np.ndarray, " node"]
+
+
+@lru_cache(maxsize=32)
+def layout_of(topology: Topology) -> Layout:
+    regulators = np.flatnonzero(topology.is_valve(ValveKind.PRV, ValveKind.PSV, ValveKind.FCV))
+    one_way = np.zeros(len(topology.link_ids), dtype=bool)
+    one_way[topology.pipes], one_way[topology.pumps] = topology.check_valve, True
+    ends = np.stack([topology.start, topology.end])
+    side, tank_links = np.nonzero(ends >= topology.tanks.start)
+    return Layout(
+        regulators=regulators,
+        regulator_kind=topology.valve_kind[regulators - topology.valves.start],
+        one_way=one_way,
+        tank_links=tank_links,
+        tank_of_link=ends[side, tank_links] - topology.tanks.start,
+        into_tank=2.0 * side - 1,
+        adrift=~supplied(topology, np.ones_like(one_way)),
+    )
+
+
+class System(eqx.Module):
+    """`typical_flow` is 1 m/s through a pipe or valve, and a pump's design flow."""
+
+    topology: Topology
+    params: Params
+    pipes: Pipes
+    pumps: Pumps
+    tanks: Tanks
+    elevation: NodeArray
+    typical_flow: LinkArray
+    half_open_resistance: LinkArray
+
+    def __init__(self, topology: Topology, params: Params) -> None:
+        self.topology, self.params = topology, params
+        self.pipes = Pipes(topology, params)
+        self.pumps = Pumps(topology, params)
+        self.tanks = Tanks(topology, params)
+        # A reservoir's pressure is its head above the file's base value, as in EPANET.
+        self.elevation = jnp.concatenate(
+            [params.elevation, params.reservoir_head, params.tank_elevation]
+        )
+        pipe, valve = cross_section(params.diameter), cross_section(params.valve_diameter)
+        self.typical_flow = jnp.concatenate([pipe, self.pumps.design_flow, valve])
+        pump = self.pumps.design_head / self.pumps.design_flow
+        self.half_open_resistance = jnp.concatenate(
+            [_TYPICAL_LOSS / pipe, pump, _TYPICAL_LOSS / valve]
+        )
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.topology)
+
+    def inertance(self) -> LinkArray:
+        """`L / gA` for a pipe. Pumps and valves get the median pipe's, times their factors."""
+        params = self.params
+        pipe = params.length / (GRAVITY * cross_section(params.diameter))
+        median = jnp.ones(())
+        if size := len(pipe):
+            # Averaging over ties gives a derivative that treats equal pipes alike.
+            middle = jnp.sort(lax.stop_gradient(pipe))[np.array([(size - 1) // 2, size // 2])]
+            ties = pipe == middle[:, None]
+            median = jnp.mean(jnp.sum(ties * pipe, axis=1) / jnp.sum(ties, axis=1))
+        factors = jnp.concatenate([params.pump_inertance_factor, params.valve_inertance_factor])
+        return params.inertance_factor * jnp.concatenate([pipe, median * factors])
+
+    def net_outflow(self, flow: LinkArray) -> NodeArray:
+        """What the links carry away from each node: the incidence matrix times `flow`."""
+        topology = self.topology
+        out = jnp.zeros(len(topology.node_ids))
+        out = out.at[topology.start].add(flow, mode="promise_in_bounds")
+        return out.at[topology.end].add(-flow, mode="promise_in_bounds")
+
+    def tank_inflow(self, flow: LinkArray) -> TankArray:
+        """The rate at which each tank fills, after its own demand."""
+        layout = self.layout
+        inflow = layout.into_tank * flow[layout.tank_links]
+        return (-self.params.tank_demand).at[layout.tank_of_link].add(inflow)

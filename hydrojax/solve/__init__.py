@@ -1,0 +1,1 @@
+"""Newton solves, steady states, and runs through time."""

@@ -1,0 +1,83 @@
+"""The residual's Jacobian, by autodiff, and solves with it on the sparse path."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from hydrojax.network.topology import Topology, ValveKind
+from hydrojax.physics.constants import LEAST_RESISTANCE
+from hydrojax.physics.outlets import OutletArray
+from hydrojax.physics.problem import Point, Problem, free_nodes
+from hydrojax.physics.residual import Rows, link_balance, outlet_balance, storing
+from hydrojax.physics.system import LinkArray, NodeArray
+from hydrojax.sparse import laplacian
+from hydrojax.sparse.plan import Plan
+
+
+@lru_cache(maxsize=32)
+def _plan(topology: Topology, tanks: bool) -> Plan:
+    symmetric = not topology.is_valve(ValveKind.PRV, ValveKind.PSV).any()
+    return Plan(topology.start, topology.end, free_nodes(topology, tanks), symmetric)
+
+
+def _slope(elementwise: Callable[[Array], Array], x: Array) -> Array:
+    return jax.jvp(elementwise, (x,), (jnp.ones_like(x),))[1]
+
+
+class Jacobian(eqx.Module):
+    """The diagonals that make up the Jacobian. With `N` the incidence matrix:
+
+    link rows     slope dq - start_weight dh[start] + end_weight dh[end]
+    node rows     N dq + storage dh + outflow_slope du
+    outlet rows   draw_slope du - head_weight dh[junction]
+    """
+
+    problem: Problem
+    slope: LinkArray
+    start_weight: LinkArray
+    end_weight: LinkArray
+    storage: NodeArray
+    outflow_slope: OutletArray
+    draw_slope: OutletArray
+    head_weight: OutletArray
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        flow, head, draw = point.flow, point.head, point.draw
+        start, end = head[problem.topology.start], head[problem.topology.end]
+        at_outlet = head[problem.outlets.layout.junction]
+        self.problem = problem
+        slope = _slope(lambda q: link_balance(problem, point, q, start, end), flow)
+        # Only a GPV whose curve falls, or a negative loss coefficient, is below the floor.
+        self.slope = jnp.where(slope < LEAST_RESISTANCE / 2, LEAST_RESISTANCE, slope)
+        self.start_weight = -_slope(lambda h: link_balance(problem, point, flow, h, end), start)
+        self.end_weight = _slope(lambda h: link_balance(problem, point, flow, start, h), end)
+        self.storage = _slope(lambda h: storing(problem, h), head)
+        self.outflow_slope = _slope(problem.outlets.outflow, draw)
+        self.draw_slope = _slope(lambda u: outlet_balance(problem, point, u, at_outlet), draw)
+        self.head_weight = -_slope(lambda h: outlet_balance(problem, point, draw, h), at_outlet)
+
+    def solve(self, rows: Rows) -> Rows:
+        """The changes in flow, head and draw that change the residual by `rows`.
+
+        Eliminating flows and draws leaves a weighted Laplacian in the heads.
+        """
+        problem, topology = self.problem, self.problem.topology
+        junction, conductance = problem.outlets.layout.junction, 1 / self.slope
+        per_row = self.outflow_slope / self.draw_slope
+        operator = laplacian.Laplacian(
+            forward=self.start_weight * conductance,
+            backward=self.end_weight * conductance,
+            ground=self.storage.at[junction].add(per_row * self.head_weight),
+            plan=_plan(topology, problem.storage is not None),
+        )
+        imbalance = rows.node - problem.system.net_outflow(rows.link * conductance)
+        imbalance = imbalance.at[junction].add(-per_row * rows.outlet)
+        head = laplacian.solve(operator, jnp.where(problem.free, imbalance, rows.node))
+        moved = jnp.where(problem.free, head, 0.0)
+        drop = self.start_weight * moved[topology.start] - self.end_weight * moved[topology.end]
+        draw = (rows.outlet + self.head_weight * moved[junction]) / self.draw_slope
+        return Rows((rows.link + drop) * conductance, head, draw)

@@ -1,0 +1,126 @@
+"""What a run carries from one step to the next, in either model."""
+
+from typing import NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from hydrojax.physics.patterns import patterned
+from hydrojax.physics.problem import Point, Problem
+from hydrojax.physics.pumps import PumpArray, efficiency, water_power
+from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held, head_drop
+from hydrojax.physics.system import LinkArray, LinkMask
+from hydrojax.physics.tanks import TankArray
+from hydrojax.solve.commands import Command
+from hydrojax.solve.failure import Reason
+from hydrojax.solve.newton import Root, is_cut_off, select
+
+_KILOWATT_HOUR = 3.6e6
+
+
+class Fault(eqx.Module):
+    """The first thing that went wrong, and the links involved. Floats, as Diffrax needs."""
+
+    reason: Float[Array, ""]
+    time: Float[Array, ""]
+    links: LinkArray
+
+    @classmethod
+    def none(cls, links: int) -> "Fault":
+        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros(links))
+
+    @property
+    def failed(self) -> Bool[Array, ""]:
+        return self.reason != Reason.NONE
+
+    def note(
+        self, happened: ArrayLike, reason: Reason, time: ArrayLike, links: LinkMask | bool = False
+    ) -> "Fault":
+        new = Fault(
+            jnp.asarray(reason, float), jax.lax.stop_gradient(time), jnp.asarray(links, float)
+        )
+        return select(happened & ~self.failed, new, self)
+
+    def note_solve(self, problem: Problem, root: Root, time: ArrayLike, limit: float) -> "Fault":
+        """`limit` is the head across a shut link beyond which demand must be cut off."""
+        point = root.point
+        fault = self.note(~root.converged, Reason.NO_CONVERGENCE, time, root.cycling)
+        cut_off = is_cut_off(problem, point, limit)
+        return fault.note(cut_off, Reason.CUT_OFF, time, flow_is_held(problem, point))
+
+    def note_dry(self, problem: Problem, empty: Array, inflow: TankArray, time: Array) -> "Fault":
+        layout = problem.system.layout
+        dry = empty & (inflow < -FLOW_TOLERANCE) & (problem.system.params.tank_demand > 0)
+        links = jnp.zeros(len(self.links), bool).at[layout.tank_links].max(dry[layout.tank_of_link])
+        return self.note(jnp.any(dry), Reason.TANK_DRY, time, links)
+
+    def result(self) -> diffrax.RESULTS:
+        failed = diffrax.RESULTS.nonlinear_divergence
+        return diffrax.RESULTS.where(self.failed, failed, diffrax.RESULTS.successful)
+
+
+class Integrals(NamedTuple):
+    """The quantities that a run integrates, or their rates. Only the rigid model has `flow`."""
+
+    flow: LinkArray | None
+    volume: TankArray
+    meter: Float[Array, "2 pump"]  # energy and cost
+
+
+class Progress(eqx.Module):
+    """`switched` is when each commanded link was last given a different command."""
+
+    point: Point
+    command: Command
+    switched: Float[Array, " slot"]
+    meter: Float[Array, "2 pump"]
+    rates: Integrals
+    fault: Fault
+
+
+class Hydraulics(diffrax.AbstractTerm):
+    """The DAE as a Diffrax term. Its rates come out of solves, so each state carries its own."""
+
+    def vf(self, t: ArrayLike, y: Progress, args: PyTree) -> Integrals:
+        return y.rates
+
+    def contr(self, t0: ArrayLike, t1: ArrayLike, **kwargs: object) -> Array:
+        return jnp.subtract(t1, t0)
+
+    def prod(self, vf: Integrals, control: Array) -> Integrals:
+        return jax.tree.map(lambda rate: rate * control, vf)
+
+
+class HydraulicSolver(diffrax.AbstractSolver[None]):
+    """What the solvers of both models share. They are given their model as `args`."""
+
+    term_structure = diffrax.AbstractTerm
+    interpolation_cls = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: PyTree, t0: ArrayLike, t1: ArrayLike, y0: PyTree, args: PyTree) -> None:
+        return None
+
+    def func(self, terms: PyTree, t0: ArrayLike, y0: PyTree, args: PyTree) -> Integrals:
+        return terms.vf(t0, y0, args)
+
+
+def last_state(solution: diffrax.Solution) -> PyTree:
+    return jax.tree.map(lambda saved: saved[-1], solution.ys)
+
+
+def pump_duty(problem: Problem, point: Point) -> tuple[PumpArray, PumpArray]:
+    """Each pump's electrical power, in watts, and its efficiency. Both are 0 while it is shut."""
+    topology, pumps = problem.topology, problem.topology.pumps
+    flow, running = point.flow[pumps], ~point.shut[pumps]
+    ratio = efficiency(topology, problem.system.params, jnp.abs(flow), problem.speed)
+    power = water_power(topology, flow, head_drop(problem, point)[pumps]) / ratio
+    return jnp.where(running, power, 0.0), jnp.where(running, ratio, 0.0)
+
+
+def meter_rates(problem: Problem, point: Point, factors: Array) -> Float[Array, "2 pump"]:
+    power, _ = pump_duty(problem, point)
+    price = patterned(problem.system.params.pump_price, problem.topology.price_pattern, factors)
+    return jnp.stack([power, power * price / _KILOWATT_HOUR])

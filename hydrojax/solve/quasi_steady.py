@@ -1,0 +1,221 @@
+"""The quasi-steady model: steady flows, hard switches, and steps that end where EPANET's do."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from hydrojax.network.logic import Trigger
+from hydrojax.network.units import FOOT
+from hydrojax.physics.patterns import INSTANT, multipliers, patterned, period
+from hydrojax.physics.problem import Channels, Mode, Point, Problem
+from hydrojax.physics.system import LinkArray, NodeArray
+from hydrojax.physics.tanks import TankArray
+from hydrojax.solve.commands import OPENING, REGULATING
+from hydrojax.solve.operation import NEVER, Operation
+from hydrojax.solve.progress import Hydraulics, HydraulicSolver, Progress, last_state
+from hydrojax.solve.rules import apply_rules, next_check
+from hydrojax.solve.steady import LEVEL_ROUNDING, Time, newly_open, settle, steady_problem
+
+# As in EPANET, a tank within this many seconds of a limit or a control's level has reached it.
+_SLACK = 1.0
+_STILL = 1e-6 * FOOT**3
+
+
+class QuasiSteady(eqx.Module):
+    """The model, as `run` drives it."""
+
+    operation: Operation
+    hydraulic_step: Time
+    rule_step: Time
+
+    def start(self, steady: Progress, time: Time, flow: LinkArray | None) -> tuple[Progress, None]:
+        return steady, None
+
+    def advance(
+        self, y: Progress, memory: None, t0: Time, t1: Time, **options: Any
+    ) -> tuple[Progress, None, diffrax.Solution]:
+        solution = diffrax.diffeqsolve(
+            Hydraulics(),
+            TankEuler(),
+            t0,
+            t1,
+            None,
+            y,
+            self,
+            stepsize_controller=EpanetSteps(t1),
+            **options,
+        )
+        return last_state(solution), None, solution
+
+    def problem(self, y: Progress, time: Time) -> tuple[Problem, Channels]:
+        operation = self.operation
+        tank_head = y.point.head[operation.system.topology.tanks]
+        problem = steady_problem(operation, time, y.command, tank_head)
+        return problem, operation.channels(y.command, time)
+
+    def drifted(self, y: Progress, gained: TankArray) -> Point:
+        """The last solution, with each tank's head moved by the volume that it has gained."""
+        tanks, where = self.operation.system.tanks, self.operation.system.topology.tanks
+        volume, inflow = tanks.volume(y.point.head[where]) + gained, y.rates.volume
+        reach = _SLACK * jnp.abs(inflow)
+        moving = reach > _SLACK * _STILL
+        full = moving & (volume + reach >= tanks.volume(tanks.highest))
+        empty = moving & (volume - reach <= tanks.volume(tanks.lowest))
+        head = jnp.where(full & (inflow > 0), tanks.highest, tanks.head(volume))
+        head = jnp.where(empty & (inflow < 0), tanks.lowest, head)
+        return dataclasses.replace(y.point, head=y.point.head.at[where].set(head))
+
+    def volumes_to_controls(self, head: NodeArray) -> tuple[np.ndarray, np.ndarray, Array]:
+        """The controls on tanks, their tanks, and the volume to be gained before each acts."""
+        operation, topology = self.operation, self.operation.system.topology
+        node = operation.wiring.node
+        controls = np.flatnonzero(operation.wiring.on_level & (node >= topology.tanks.start))
+        tank, volume = node[controls] - topology.tanks.start, operation.system.tanks.volume
+        gap = volume(operation.threshold[controls], tank) - volume(head[node[controls]], tank)
+        return controls, tank, gap
+
+
+class TankEuler(HydraulicSolver):
+    """Explicit Euler for the tanks; then the rules, the controls and a steady solve."""
+
+    def order(self, terms: PyTree) -> int:
+        return 1
+
+    def step(
+        self,
+        terms: PyTree,
+        t0: Any,
+        t1: Any,
+        y0: Progress,
+        args: QuasiSteady,
+        solver_state: None,
+        made_jump: Any,
+    ) -> tuple[Progress, None, dict[str, Any], None, diffrax.RESULTS]:
+        gained = terms.vf_prod(t0, y0, args, terms.contr(t0, t1))
+        y1 = _step(
+            args, t0, t1, dataclasses.replace(y0, meter=y0.meter + gained.meter), gained.volume
+        )
+        return y1, None, {"y0": y0, "y1": y1}, None, y1.fault.result()
+
+
+@eqx.filter_jit  # Diffrax traces a step several times; this keeps the first trace.
+def _step(model: QuasiSteady, t0: Time, t1: Time, y: Progress, gained: TankArray) -> Progress:
+    operation, wiring = model.operation, model.operation.wiring
+    topology, params = operation.system.topology, operation.system.params
+    point, command = model.drifted(y, gained), y.command
+    if wiring.rules.link.size:
+        last_check = next_check(t1 - 2 * INSTANT, model.rule_step) - model.rule_step
+        command, _ = apply_rules(operation, command, point, jnp.maximum(t0, last_check), t1)
+    command = operation.follow_patterns(command, t1)
+
+    factors = multipliers(topology, params, t1)
+    reservoirs = patterned(params.reservoir_head, topology.reservoir_pattern, factors)
+    head = point.head.at[topology.reservoirs].set(reservoirs)
+    fired = operation.next_times(t0) <= t1 + INSTANT
+    fired |= wiring.on_level & (operation.gaps(head) <= LEVEL_ROUNDING)
+    controls, tank, gap = model.volumes_to_controls(head)
+    fired = fired.at[controls].max(jnp.abs(gap) <= _SLACK * jnp.abs(y.rates.volume[tank]))
+    command = operation.controls.apply(command, operation.controls.winners(fired))
+
+    reopened = newly_open(operation, y.command, command)
+    return settle(operation, t1, command, head[topology.tanks], y, reopened)
+
+
+class EpanetSteps(diffrax.AbstractStepSizeController[None, None]):
+    """Ends each step at the next event, whose time stays differentiable and is not rounded."""
+
+    until: Time
+
+    def wrap(self, direction: Any) -> "EpanetSteps":
+        return self
+
+    def init(
+        self,
+        terms: PyTree,
+        t0: Any,
+        t1: Any,
+        y0: Progress,
+        dt0: None,
+        args: QuasiSteady,
+        func: Any,
+        error_order: Any,
+    ) -> tuple[Time, None]:
+        return _step_end(args, t0, self.until, y0), None
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Progress,
+        y1_candidate: Progress,
+        args: QuasiSteady,
+        y_error: None,
+        error_order: Any,
+        controller_state: None,
+    ) -> tuple[bool, Time, Time, bool, None, diffrax.RESULTS]:
+        end = _step_end(args, t1, self.until, y1_candidate)
+        return True, t1, end, False, None, diffrax.RESULTS.successful
+
+
+@eqx.filter_jit
+def _step_end(model: QuasiSteady, time: Time, until: Time, y: Progress) -> Time:
+    operation, system = model.operation, model.operation.system
+    topology, tanks, inflow = system.topology, system.tanks, y.rates.volume
+    # EPANET leaves the pattern start out of this time, and so do we, to take the same steps.
+    next_period = (period(topology, time) + 1) * topology.times.pattern_step
+    fixed = jnp.minimum(next_period, until)
+
+    moving = jnp.abs(inflow) > _STILL
+    rate = jnp.where(moving, inflow, 1.0)
+    limit = jnp.where(inflow > 0, tanks.highest, tanks.lowest)
+    to_limit = (tanks.volume(limit) - tanks.volume(y.point.head[topology.tanks])) / rate
+    inside = jnp.abs(limit - y.point.head[topology.tanks]) > LEVEL_ROUNDING
+    at_limit = jnp.where(moving & inside & (to_limit > 0), time + to_limit, NEVER)
+
+    controls, tank, gap = model.volumes_to_controls(y.point.head)
+    rising = operation.wiring.trigger[controls] == Trigger.ABOVE
+    approaching = moving[tank] & (rising == (inflow[tank] > 0)) & (gap / rate[tank] > 0)
+    at_level = jnp.where(approaching, time + gap / rate[tank], NEVER)
+    at_control = operation.next_times(time).at[controls].set(at_level)
+    if not operation.wiring.scheduled:
+        at_control = jnp.where(_would_act(operation, y), at_control, NEVER)
+
+    end = jnp.min(jnp.concatenate([at_limit, at_control, (time + model.hydraulic_step)[None]]))
+    end = jnp.where(end < fixed - INSTANT, jnp.maximum(end, time + 2 * INSTANT), fixed)
+    if operation.wiring.rules.link.size:
+        acts = _first_rule_action(*lax.stop_gradient((model, time, end, y)))
+        end = jnp.where(acts < end - INSTANT, acts, end)
+    return end
+
+
+def _would_act(operation: Operation, y: Progress) -> Array:
+    """EPANET ends a step for a control whose status is not the link's, whatever made it so."""
+    controls, link = operation.controls, operation.wiring.controls.link
+    opens = controls.value[OPENING] > 0
+    sets = controls.sets[REGULATING] & (controls.value[REGULATING] > 0)
+    idle = sets & np.isin(link, operation.system.layout.regulators)
+    idle &= y.point.mode[link] != Mode.ACTIVE
+    return controls.would_change(y.command) | (opens & y.point.shut[link]) | idle
+
+
+def _first_rule_action(model: QuasiSteady, time: Time, end: Time, y: Progress) -> Time:
+    """Walk the rules' time grid, with flows frozen, until a rule acts or the step is over."""
+
+    def searching(carry: tuple[Time, Time, Array]) -> Array:
+        _, check, acted = carry
+        return ~acted & (check < end - INSTANT)
+
+    def check_next(carry: tuple[Time, Time, Array]) -> tuple[Time, Time, Array]:
+        since, check, _ = carry
+        point = model.drifted(y, y.rates.volume * (check - time))
+        _, acted = apply_rules(model.operation, y.command, point, since, check)
+        return check, jnp.where(acted, check, next_check(check, model.rule_step)), acted
+
+    first = time, next_check(time, model.rule_step), jnp.array(False)
+    return lax.while_loop(searching, check_next, first)[1]

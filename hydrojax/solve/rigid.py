@@ -1,0 +1,90 @@
+"""The rigid-water-column model, as `run` drives it."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+
+from hydrojax.physics.constants import IMPOSSIBLE_HEAD
+from hydrojax.physics.problem import Channels, Mode, Problem
+from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held
+from hydrojax.physics.system import LinkArray
+from hydrojax.solve.dirk import Dirk
+from hydrojax.solve.events import measure_gaps, start_scheduled_ramps
+from hydrojax.solve.failure import Reason
+from hydrojax.solve.newton import is_cut_off
+from hydrojax.solve.operation import NEVER, Operation
+from hydrojax.solve.progress import Hydraulics, Progress, last_state
+from hydrojax.solve.steady import Time, tank_limits
+from hydrojax.solve.stepsize import LandingSteps
+from hydrojax.solve.transient import JUMP_STEP, Dynamics, Transient
+
+
+class Rigid(eqx.Module):
+    """Its `memory` between reports is the step size. Without a `controller` that stays `dt0`."""
+
+    dynamics: Dynamics
+    solver: Dirk
+    controller: diffrax.AbstractStepSizeController | None
+    dt0: Time
+
+    @property
+    def operation(self) -> Operation:
+        return self.dynamics.operation
+
+    def start(self, steady: Progress, time: Time, flow: LinkArray | None) -> tuple[Transient, Time]:
+        """Start from the steady state, or from its heads and modes with other flows."""
+        system, point = self.operation.system, steady.point
+        if flow is not None:
+            # Water still moving through a link keeps it open for now.
+            moving = point.shut & (jnp.abs(flow) > FLOW_TOLERANCE)
+            mode = jnp.where(moving, Mode.OPEN, point.mode)
+            point = dataclasses.replace(point, flow=flow, mode=mode)
+        limits = tank_limits(system, point.head[system.topology.tanks])
+        latch = jnp.stack([limits.full & ~system.topology.tank_overflows, limits.empty]) * 1.0
+        past = jnp.full_like(steady.switched, time)
+        y = Transient(
+            point=point,
+            command=steady.command,
+            switched=steady.switched,
+            meter=steady.meter,
+            rates=steady.rates._replace(flow=jnp.zeros_like(point.flow)),
+            fault=steady.fault,
+            origin=steady.command,
+            begin=past - 1,
+            end=past,
+            latch=latch,
+            gaps=measure_gaps(self.dynamics, point.head, latch),
+            # Given flows may break the mass balance, and a jump step mends that.
+            horizon=jnp.asarray(NEVER) if flow is None else time + JUMP_STEP,
+        )
+        return start_scheduled_ramps(self.dynamics, y, None, time), self.dt0
+
+    def advance(
+        self, y: Transient, memory: Time, t0: Time, t1: Time, **options: Any
+    ) -> tuple[Transient, Time, diffrax.Solution]:
+        solution = diffrax.diffeqsolve(
+            Hydraulics(),
+            self.solver,
+            t0,
+            t1,
+            None,
+            y,
+            self.dynamics,
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=LandingSteps(self.controller, memory, t1),
+            **options,
+        )
+        y = last_state(solution)
+        problem, point = self.dynamics.instant(y, t1), self.dynamics.consistent(y, t1)
+        cut_off = is_cut_off(problem, point, IMPOSSIBLE_HEAD) & (t1 > t0)
+        cut_off &= solution.result == diffrax.RESULTS.successful
+        fault = y.fault.note(cut_off, Reason.CUT_OFF, t1, flow_is_held(problem, point))
+        assert solution.controller_state is not None
+        memory = jnp.where(t1 > t0, solution.controller_state[0], memory)
+        return dataclasses.replace(y, point=point, fault=fault), memory, solution
+
+    def problem(self, y: Transient, time: Time) -> tuple[Problem, Channels]:
+        return self.dynamics.instant(y, time), self.operation.channels(y.command_at(time), time)

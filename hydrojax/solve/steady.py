@@ -1,0 +1,136 @@
+"""Steady flows at one instant, with tanks held at their levels and the controls obeyed."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from hydrojax.network.units import FOOT
+from hydrojax.physics.constants import IMPOSSIBLE_HEAD
+from hydrojax.physics.outlets import outlet_layout
+from hydrojax.physics.patterns import multipliers
+from hydrojax.physics.problem import Limits, Mode, Point, Problem
+from hydrojax.physics.system import LinkMask, System
+from hydrojax.physics.tanks import TankArray
+from hydrojax.solve.commands import NONE, OPENING, Command
+from hydrojax.solve.failure import Reason
+from hydrojax.solve.newton import Root, differentiable, find_root
+from hydrojax.solve.operation import Operation
+from hydrojax.solve.progress import Fault, Integrals, Progress, meter_rates
+
+Time = Float[Array, ""]
+# Heads that went through a volume and back are equal to within this, in metres.
+LEVEL_ROUNDING = 1e-9
+_PRESSURE_TOLERANCE = 0.0005 * FOOT  # EPANET's
+_CONTROL_ROUNDS = 20
+
+
+def tank_limits(system: System, tank_head: TankArray) -> Limits:
+    tanks = system.tanks
+    return Limits(
+        tank_head >= tanks.highest - LEVEL_ROUNDING, tank_head <= tanks.lowest + LEVEL_ROUNDING
+    )
+
+
+def steady_problem(operation: Operation, time: Time, command: Command, tank_head: Array) -> Problem:
+    system = operation.system
+    factors = multipliers(system.topology, system.params, time)
+    limits = tank_limits(system, tank_head)
+    return Problem(system, factors, operation.channels(command, time), tank_head, limits)
+
+
+def begin(
+    operation: Operation, time: Time, tank_head: TankArray, fault: Fault, catch_up: bool
+) -> Progress:
+    """The steady state at the start of a run. `catch_up` replays earlier timed controls."""
+    system, wiring, topology = operation.system, operation.wiring, operation.system.topology
+    command = operation.standing[:, wiring.commanded]
+    if catch_up:
+        command = operation.catch_up(command, time)
+    command = operation.follow_patterns(command, time)
+    head = jnp.full(len(topology.node_ids), jnp.max(system.elevation))
+    head = head.at[topology.reservoirs].set(system.params.reservoir_head)
+    head = head.at[topology.tanks].set(tank_head)
+    fired = operation.next_times(time - 1e-3) <= time + 1e-3
+    fired |= wiring.on_level & (operation.gaps(head) <= LEVEL_ROUNDING)
+    command = operation.controls.apply(command, operation.controls.winners(fired))
+
+    # Every link starts as if just opened, which gives it a sensible first flow.
+    links, demands = len(topology.link_ids), outlet_layout(topology).is_demand
+    modes = jnp.full(links, float(Mode.CLOSED)), jnp.where(demands, Mode.ACTIVE, Mode.OPEN) * 1.0
+    guess = Point(jnp.zeros(links), head, jnp.where(demands, 1.0, 5.0), *modes)
+    meter = jnp.zeros((2, len(topology.pump_ids)))
+    rates = Integrals(None, jnp.zeros_like(tank_head), meter)
+    before = Progress(guess, command, jnp.full(command.shape[1], time), meter, rates, fault)
+    return settle(operation, time, command, tank_head, before, jnp.ones(links, bool))
+
+
+def settle(
+    operation: Operation,
+    time: Time,
+    command: Command,
+    tank_head: TankArray,
+    before: Progress,
+    reopened: LinkMask,
+) -> Progress:
+    """Solve at `time` under `command`, starting from the state `before`."""
+    system, fault = operation.system, before.fault
+    if operation.wiring.on_pressure.any():
+        arguments = lax.stop_gradient((operation, time, command, tank_head, before, reopened))
+        root, winners, cycling = _obey_pressure_controls(*arguments)
+        fault = fault.note(jnp.any(cycling), Reason.CONTROLS_CYCLE, time, cycling)
+        command = operation.controls.apply(command, winners)
+        problem = steady_problem(operation, time, command, tank_head)
+    else:
+        problem = steady_problem(operation, time, command, tank_head)
+        root = find_root(problem, before.point, reopened, fault.failed)
+    point = differentiable(problem, root.point)
+
+    inflow = system.tank_inflow(jnp.where(point.shut, 0.0, point.flow))
+    fault = fault.note_solve(problem, root, time, IMPOSSIBLE_HEAD)
+    fault = fault.note_dry(problem, tank_limits(system, tank_head).empty, inflow, time)
+    factors = multipliers(system.topology, system.params, time)
+    rates = Integrals(None, inflow, meter_rates(problem, point, factors))
+    switched = jnp.where(jnp.any(command != before.command, axis=0), time, before.switched)
+    return Progress(point, command, switched, before.meter, rates, fault)
+
+
+def newly_open(operation: Operation, before: Command, after: Command) -> LinkMask:
+    opened = (before[OPENING] <= 0) & (after[OPENING] > 0)
+    return jnp.zeros(operation.standing.shape[1], bool).at[operation.wiring.commanded].set(opened)
+
+
+def _obey_pressure_controls(
+    operation: Operation,
+    time: Time,
+    command: Command,
+    tank_head: TankArray,
+    before: Progress,
+    reopened: LinkMask,
+) -> tuple[Root, Int[Array, " slot"], LinkMask]:
+    """Solve and act in turn until no control has more to do.
+
+    Returns the root, the control that last acted on each link, and the links still changing.
+    """
+    controls, wiring = operation.controls, operation.wiring
+
+    def unfinished(carry: tuple) -> Array:
+        root, _, _, changed, rounds = carry
+        return root.converged & jnp.any(changed) & (rounds < _CONTROL_ROUNDS)
+
+    def solve_and_act(carry: tuple) -> tuple:
+        root, winners, reopened, _, rounds = carry
+        old = controls.apply(command, winners)
+        problem = steady_problem(operation, time, old, tank_head)
+        root = find_root(problem, root.point, reopened, before.fault.failed)
+        fired = wiring.on_pressure & (operation.gaps(root.point.head) <= _PRESSURE_TOLERANCE)
+        latest = controls.winners(fired & root.converged)
+        winners = jnp.where(latest == NONE, winners, latest)
+        new = controls.apply(command, winners)
+        changed = jnp.any(new != old, axis=0)
+        return root, winners, newly_open(operation, old, new), changed, rounds + 1
+
+    slots, nothing = command.shape[1], jnp.zeros_like(reopened)
+    root = Root(before.point, jnp.array(True), nothing)
+    carry = root, jnp.full(slots, NONE, jnp.int32), reopened, jnp.ones(slots, bool), 0
+    root, winners, _, changed, _ = lax.while_loop(unfinished, solve_and_act, carry)
+    return root, winners, nothing.at[wiring.commanded].set(changed)
