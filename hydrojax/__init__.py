@@ -20,6 +20,10 @@ _HOMES = {
     "Params": "network.params",
     "Schedule": "network.schedule",
     "Status": "network.logic",
+    "NetworkBuilder": "inp.builder",
+    "write_inp": "inp.writer",
+    "from_epyt": "interop.epyt",
+    "from_wntr": "interop.wntr",
     "example": "inp.examples",
     "read_inp": "inp.reader",
     "ImplicitEuler": "solve.dirk",
@@ -37,6 +41,10 @@ if TYPE_CHECKING:
     from hydrojax.errors import InpError as InpError
     from hydrojax.errors import InpWarning as InpWarning
     from hydrojax.errors import SimulationError as SimulationError
+    from hydrojax.inp.builder import NetworkBuilder as NetworkBuilder
+    from hydrojax.inp.writer import write_inp as write_inp
+    from hydrojax.interop.epyt import from_epyt as from_epyt
+    from hydrojax.interop.wntr import from_wntr as from_wntr
     from hydrojax.inp.examples import example as example
     from hydrojax.inp.reader import read_inp as read_inp
     from hydrojax.network.logic import Status as Status

@@ -20,6 +20,10 @@ class HydraulicWarning(UserWarning):
     """A run that succeeded, with negative pressures or a device that cannot deliver."""
 
 
+class EpanetError(RuntimeError):
+    """EPANET refused a file or could not solve it."""
+
+
 def listing(noun: str, names: Sequence[str], most: int = 4) -> str:
     """Name a few things of one kind: `junctions J4, J5 and 12 more`."""
     if len(names) == 1:

@@ -47,4 +47,4 @@ def read_time(draft: Draft, row: Row, index: int, what: str, daily: bool) -> Num
     if first and last:
         row.tokens[index : index + 2] = [" ".join(row.tokens[index : index + 2])]
         row.spans[index : index + 2] = [(first[0], last[1])]
-    return Number(seconds % DAY if daily else seconds, row, index, HOUR)
+    return Number(seconds % DAY if daily else seconds, row, index, is_time=True)

@@ -140,9 +140,12 @@ def _read_status(draft: Draft, row: Row) -> None:
         action, setting = read_action(draft, row, max(1, len(row.tokens) - 1), link)
         pump = link - draft.count("pipe")
         valve = pump - draft.count("pump")
+        own = Row.implied("STATUS", draft.link_rows[link].tokens[0], "1")
         if len(row.tokens) > 2:
-            setting = Number(setting.value)  # one token serves many links
-        if action == Action.CLOSE:
+            setting = setting._replace(row=own, index=1)  # one token serves many links
+        if pump < 0 and row.is_number(len(row.tokens) - 1):
+            draft.document.warn(row, "as in EPANET, a number does not change a pipe's status.")
+        elif action == Action.CLOSE:
             status[link] = Status.CLOSED
         elif valve >= 0:
             status[link] = Status.OPEN if action == Action.OPEN else Status.ACTIVE
@@ -151,9 +154,8 @@ def _read_status(draft: Draft, row: Row) -> None:
         elif pump >= 0 and action != Action.NOTHING:
             status[link] = Status.OPEN
             # OPEN means full speed, whatever the pump's own row says.
-            full = Row.implied("STATUS", row.tokens[0], "1").number(1, "")
-            numbers["pump_speed"][pump] = setting if action == Action.SET else full
-        elif pump < 0 and not row.is_number(len(row.tokens) - 1):
+            numbers["pump_speed"][pump] = setting if action == Action.SET else own.number(1, "")
+        elif pump < 0:
             status[link] = Status.OPEN
 
 

@@ -52,7 +52,8 @@ def _read_reservoir(draft: Draft, row: Row) -> int:
         draft.numbers["reservoir_head"].append(head)
         return draft.pattern(row, 2, name, NO_PATTERN)
     level = row.number(2, f"the level of {name}", length)
-    draft.numbers["reservoir_head"].append(head._replace(value=head.value + level.value))
+    raised = head._replace(value=head.value + level.value, offset=level.value)
+    draft.numbers["reservoir_head"].append(raised)
     draft.document.warn(row, f'tank "{row.tokens[0]}" has no diameter, so it is a reservoir.')
     return NO_PATTERN
 

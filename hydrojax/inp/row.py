@@ -27,6 +27,8 @@ class Number(NamedTuple):
     row: "Row | None" = None
     index: int = 0
     scale: float = 1.0
+    offset: float = 0.0
+    is_time: bool = False
 
 
 @dataclass(slots=True, eq=False)

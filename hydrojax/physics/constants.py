@@ -12,7 +12,7 @@ SPECIFIC_WEIGHT = HORSEPOWER / (8.814 * FOOT**4)  # of water, N/m3
 # Near this velocity, in m/s, each power law turns smoothly into a straight line through zero.
 CREEPING_VELOCITY = 1e-4
 # Linear resistances, in m per m3/s.
-LEAST_RESISTANCE = 1e-7
+LEAST_RESISTANCE = 1e-10
 OPEN_VALVE_RESISTANCE = 1e-6 / FOOT**2
 SHUT_RESISTANCE = 1e8 / FOOT**2
 # With inertia, a shut link must also outweigh inertance over the shortest step.

@@ -21,9 +21,9 @@ from hydrojax.solve.jacobian import Jacobian
 
 Flag = Bool[Array, ""]
 _STEADY_ITERATIONS, _STAGE_ITERATIONS = 300, 60
-# Modes change after every iteration at first, then only once the flows have nearly settled,
-# and after several such rounds one link at a time. The last two stages break cycles.
-_EAGER_ITERATIONS, _JOINT_ROUNDS = 6, 6
+# To break cycles, modes change ever more warily: after every iteration at first, then in rounds
+# once the flows have roughly settled, then once they have fully, and at last one link at a time.
+_EAGER_ITERATIONS, _ROUGH_ROUNDS, _JOINT_ROUNDS = 6, 2, 6
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
@@ -93,7 +93,8 @@ class ActiveSetNewton(optx.AbstractRootFinder[Point, Rows, None, _Search]):
         quiet = ~any_restless & jnp.all(wanted_outlets == new.outlet_mode)
 
         eager = state.iteration < _EAGER_ITERATIONS
-        near = settled | (jnp.sum(jnp.abs(step.link) - 1e-4 * jnp.abs(flow)) < 0)
+        roughly = jnp.sum(jnp.abs(step.link) - 1e-4 * jnp.abs(flow)) < 0
+        near = settled | (roughly & (state.rounds < _ROUGH_ROUNDS))
         changing = restless & (eager | near)
         alone = _next_in_turn(restless, state.changes)
         changing &= (state.rounds < _JOINT_ROUNDS) | alone

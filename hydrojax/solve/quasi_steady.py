@@ -67,8 +67,10 @@ class QuasiSteady(eqx.Module):
         moving = reach > _SLACK * _STILL
         full = moving & (volume + reach >= tanks.volume(tanks.highest))
         empty = moving & (volume - reach <= tanks.volume(tanks.lowest))
-        head = jnp.where(full & (inflow > 0), tanks.highest, tanks.head(volume))
-        head = jnp.where(empty & (inflow < 0), tanks.lowest, head)
+        # One that has only just left a limit is put back too. Otherwise two tanks that take turns
+        # to fill would do so in ever shorter steps.
+        head = jnp.where(full & ((inflow > 0) | ~empty), tanks.highest, tanks.head(volume))
+        head = jnp.where(empty & ((inflow < 0) | ~full), tanks.lowest, head)
         return dataclasses.replace(y.point, head=y.point.head.at[where].set(head))
 
     def volumes_to_controls(self, head: NodeArray) -> tuple[np.ndarray, np.ndarray, Array]:

@@ -17,12 +17,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
+from hydrojax.errors import EpanetError
 from hydrojax.inp.examples import epyt_folder
 from hydrojax.network.network import Network, Source
-
-
-class EpanetError(RuntimeError):
-    """EPANET refused a file or could not solve it."""
 
 
 class Time(IntEnum):

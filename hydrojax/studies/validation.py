@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hydrojax.errors import EpanetError
 from hydrojax.network.graph import supplied
+from hydrojax.network.network import Network
 from hydrojax.solve.result import Result
-from hydrojax.studies.epanet import EpanetRun
+from hydrojax.studies.epanet import EpanetRun, run_epanet
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,19 @@ class Comparison:
     @property
     def agrees(self) -> bool:
         return self.worst_share <= 1
+
+
+def furthest_reference(net: Network, **times: float | None) -> EpanetRun:
+    """EPANET's run at the tightest accuracy at which it gets furthest."""
+    runs = []
+    for accuracy in (1e-7, 1e-6, 1e-5, 1e-4):
+        runs.append(run_epanet(net, accuracy=accuracy, **times))
+        if runs[-1].unbalanced_at is None:
+            break
+    best = max(runs, key=lambda run: len(run.time))
+    if not len(best.time):
+        raise EpanetError("EPANET does not converge on this network, so it gives no reference.")
+    return best
 
 
 def compare(result: Result, reference: EpanetRun) -> Comparison:

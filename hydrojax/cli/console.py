@@ -1,0 +1,56 @@
+"""Talking to the user. Nothing here imports JAX."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import typer
+from rich.console import Console
+
+from hydrojax.errors import EpanetError, InpError, InpWarning, SimulationError
+
+# Ids and titles come from the user's file, so no text is taken for markup.
+out = Console(markup=False, emoji=False, highlight=False)
+err = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
+
+_SECONDS = (
+    dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1)
+    | dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60)
+    | dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600)
+    | dict.fromkeys(("d", "day", "days"), 86400)
+)
+
+
+def parse_time(text: str) -> float:
+    spelled = str(text).strip().lower()
+    if match := re.fullmatch(r"(\d+):(\d\d)(?::(\d\d))?", spelled):
+        return 3600.0 * int(match[1]) + 60 * int(match[2]) + int(match[3] or 0)
+    match = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e\d+)?)\s*([a-z]*)", spelled)
+    if not match or match[2] not in _SECONDS:
+        raise typer.BadParameter(f'"{text}" is not a time such as 24h, 90min, 7d, 6:30 or 3600.')
+    return float(match[1]) * _SECONDS[match[2]]
+
+
+class UsageError(Exception):
+    """Options that do not make sense together."""
+
+
+@contextmanager
+def user_errors() -> Iterator[None]:
+    """Show the user's mistakes as plain messages, and leave tracebacks for ours."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InpWarning)
+        warnings.showwarning = lambda message, *_, **__: err.print(
+            f"Warning: {message}", style="yellow"
+        )
+        try:
+            yield
+        except (InpError, SimulationError, EpanetError, UsageError) as error:
+            err.print(f"Error: {error}", style="red")
+            raise typer.Exit(1) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            err.print(f"Error: {error.filename}: {error.strerror}.", style="red")
+            raise typer.Exit(1) from None

@@ -1,0 +1,161 @@
+"""Writing a network back into the file that it came from."""
+
+import math
+import os
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from hydrojax.errors import InpError, InpWarning, clock
+from hydrojax.files import write_atomically
+from hydrojax.inp.draft import Draft
+from hydrojax.inp.reader import parameter_arrays, read_draft
+from hydrojax.inp.row import Number, Row, parse_hours
+from hydrojax.network.network import Network, Source, element_ids
+from hydrojax.network.units import HOUR
+from hydrojax.network.validity import explain_invalid, find_invalid
+
+# The new text of some tokens, by row and index.
+Edits = dict[Row, dict[int, str]]
+_RIGID_ONLY = ("inertance_factor", "pump_inertance_factor", "valve_inertance_factor")
+# A change to these matters even where the file has no token for it.
+_NEVER_UNUSED = {"tank_demand": "tank", "tank_area": "tank", "pump_speed": "pump"}
+_CURVE = ("pump_curve_flow", "pump_curve_head")
+
+
+def write_inp(net: Network, path: str | os.PathLike[str]) -> None:
+    """Write the network's own file, with only the changed numbers rewritten.
+
+    Comments, order, units, line ends and encoding stay as they were, so an unchanged network comes
+    back byte for byte. The file at `path` is replaced whole or not at all.
+
+    Raises:
+        InpError: if a changed value is one that an EPANET file cannot hold.
+    """
+    name = os.fspath(path)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(net.params)):
+        raise TypeError("write_inp needs concrete values. Call it outside jit, grad and vmap.")
+    write_atomically(Path(name), rewritten(net, name))
+
+
+def rewritten(net: Network, name: str) -> bytes:
+    draft = read_draft(net.source)
+    original = parameter_arrays(draft)
+    values = {key: np.asarray(getattr(net.params, key)) for key in original}
+    if any(values[key].shape != original[key].shape for key in original):
+        raise InpError(f"{name}: this is a batch of networks. Write one member at a time.")
+    changed = {key: values[key] != original[key] for key in original}
+    if not any(mask.any() for mask in changed.values()):
+        return net.source.data
+    if (invalid := find_invalid(net.topology, net.params).tolist())[0] >= 0:
+        raise InpError(f"{name}: {explain_invalid(net.topology, *invalid)}")
+    # The required pressure's default follows the minimum, so state both or neither.
+    changed["required_pressure"] |= changed["minimum_pressure"]
+
+    edits: Edits = defaultdict(dict)
+    _unshare_curves(draft, values, changed, edits)
+    for key, mask in changed.items():
+        if key in _RIGID_ONLY and mask.any():
+            message = f"{name}: an EPANET file has no place for `{key}`, so it is left out."
+            warnings.warn(message, InpWarning, stacklevel=3)
+        for place, number in _numbers(draft, key, mask):
+            if number.row is not None:
+                edits[number.row][number.index] = _spell(key, number, float(values[key][place]))
+            elif key in _NEVER_UNUSED:
+                element = element_ids(net.topology, _NEVER_UNUSED[key])[place[0]]
+                raise InpError(f'{name}: the file has no place for the `{key}` of "{element}".')
+
+    data = _apply(draft, edits).encode(net.source.encoding)
+    check = read_draft(Source(name, data, net.source.encoding))
+    for key, what in (("pump_kind", "a pump's curve"), ("initial_status", "a link's status")):
+        if not np.array_equal(check.fields[key], getattr(net.topology, key)):
+            raise InpError(f"{name}: with these values EPANET would read {what} differently.")
+    return data
+
+
+def _numbers(draft: Draft, key: str, mask: np.ndarray) -> Iterator[tuple[tuple[int, ...], Number]]:
+    """The marked elements of a parameter, less the padding of its short rows."""
+    for place in map(tuple, np.argwhere(mask).tolist()):
+        found = draft.numbers[key]
+        if len(place) < 2 or place[1] < len(found[place[0]]):
+            for index in place:
+                found = found[index]
+            yield place, found
+
+
+def _spell(key: str, number: Number, value: float) -> str:
+    if key == "tank_area":
+        value = math.sqrt(4 * value / math.pi)
+    if number.is_time:
+        seconds = round(value)
+        # EPANET truncates, which can take a second off a time written as h:mm:ss.
+        exact = seconds >= 0 and int(parse_hours(clock(seconds), "")[0] * HOUR) == seconds
+        return clock(seconds) if exact else f"{(seconds + 0.25) / HOUR:.7f}"
+    return f"{(value - number.offset) / number.scale:.12g}"
+
+
+def _unshare_curves(
+    draft: Draft, values: dict[str, np.ndarray], changed: dict[str, np.ndarray], edits: Edits
+) -> None:
+    """Give a pump a curve of its own if it has come to differ from others that share its curve."""
+    flows, heads = (draft.numbers[key] for key in _CURVE)
+    users: dict[str, list[int]] = defaultdict(list)
+    for pump, points in enumerate(heads):
+        if points and points[0].row.section == "CURVES":
+            users[points[0].row.tokens[0]].append(pump)
+    for curve, pumps in users.items():
+        if all((values[key][pumps] == values[key][pumps[0]]).all() for key in _CURVE):
+            continue
+        for pump in (p for p in pumps if any(changed[key][p].any() for key in _CURVE)):
+            names = (f"{curve[:24]}-{n}" for n in range(1, len(draft.curves) + 2))
+            name = next(name for name in names if name not in draft.curves)
+            rows = draft.curves[name] = [Row.implied("CURVES", name, "", "") for _ in heads[pump]]
+            for key, numbers in zip(_CURVE, (flows, heads), strict=True):
+                numbers[pump] = [n._replace(row=r) for n, r in zip(numbers[pump], rows, strict=True)]
+                changed[key][pump] = True
+            row = draft.link_rows[draft.count("pipe") + pump]
+            for at in range(3, len(row.tokens) - 1, 2):
+                if row.word(at).startswith("HEAD"):
+                    edits[row][at + 1] = name
+
+
+def quoted(token: str) -> str:
+    return f'"{token}"' if re.search(r"\s", token, re.ASCII) or token.startswith("[") else token
+
+
+def _apply(draft: Draft, edits: Edits) -> str:
+    lines, end = list(draft.document.lines), draft.document.end
+    newline = match[0] if (match := re.search(r"[\r\n]+$", lines[0])) else "\n"
+    added: dict[str, list[str]] = defaultdict(list)
+    for row, tokens in edits.items():
+        if row.line:
+            lines[row.line - 1] = _edited(lines[row.line - 1], row, tokens)
+        else:
+            words = (quoted(tokens.get(i, token)) for i, token in enumerate(row.tokens))
+            added[row.section].append(f" {' '.join(words)}{newline}")
+    # EPANET lets a section appear again, and the later value wins.
+    extra = "".join(f"[{name}]{newline}{''.join(rows)}{newline}" for name, rows in added.items())
+    head = "".join(lines[:end])
+    if extra:
+        head = head.rstrip("\x00\x1a")
+        head += "" if head.endswith(("\n", "\r")) else newline
+    return head + extra + "".join(lines[end:])
+
+
+def _edited(line: str, row: Row, tokens: dict[int, str]) -> str:
+    """The line with new tokens, and with any defaults that must now be spelled out."""
+    spell_out = any(row.spans[index] is None for index in tokens)
+    pieces, at = [], 0
+    for index, span in enumerate(row.spans):
+        if span is not None:
+            new = quoted(tokens[index]) if index in tokens else line[span[0] : span[1]]
+            pieces += [line[at : span[0]], new]
+            at = span[1]
+        elif spell_out:
+            pieces += [" ", tokens.get(index, row.tokens[index])]
+    return "".join(pieces) + line[at:]

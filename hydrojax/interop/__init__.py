@@ -1,0 +1,1 @@
+"""Networks from other libraries, by way of the file that each can write."""
