@@ -20,7 +20,7 @@ from hydrojax.solve.commands import OPENING, REGULATING
 from hydrojax.solve.operation import NEVER, Operation
 from hydrojax.solve.progress import Hydraulics, HydraulicSolver, Progress, last_state
 from hydrojax.solve.rules import apply_rules, next_check
-from hydrojax.solve.steady import LEVEL_ROUNDING, Time, newly_open, settle, steady_problem
+from hydrojax.solve.steady import LEAD_IN, LEVEL_ROUNDING, Time, newly_open, obey_controls, settle, steady_problem
 
 # As in EPANET, a tank within this many seconds of a limit or a control's level has reached it.
 _SLACK = 1.0
@@ -28,14 +28,18 @@ _STILL = 1e-6 * FOOT**3
 
 
 class QuasiSteady(eqx.Module):
-    """The model, as `run` drives it."""
+    """The model, as `run` drives it.
+
+    The first solve is a step that ends at `start_time`, so the solver is compiled only once.
+    """
 
     operation: Operation
+    start_time: Time
     hydraulic_step: Time
     rule_step: Time
 
-    def start(self, steady: Progress, time: Time, flow: LinkArray | None) -> tuple[Progress, None]:
-        return steady, None
+    def start(self, y: Progress, time: Time, flow: LinkArray | None) -> tuple[Progress, None]:
+        return y, None
 
     def advance(
         self, y: Progress, memory: None, t0: Time, t1: Time, **options: Any
@@ -43,7 +47,7 @@ class QuasiSteady(eqx.Module):
         solution = diffrax.diffeqsolve(
             Hydraulics(),
             TankEuler(),
-            t0,
+            jnp.where(t0 < t1, t0, t1 - LEAD_IN),
             t1,
             None,
             y,
@@ -108,25 +112,18 @@ class TankEuler(HydraulicSolver):
 
 @eqx.filter_jit  # Diffrax traces a step several times; this keeps the first trace.
 def _step(model: QuasiSteady, t0: Time, t1: Time, y: Progress, gained: TankArray) -> Progress:
-    operation, wiring = model.operation, model.operation.wiring
-    topology, params = operation.system.topology, operation.system.params
+    operation, first = model.operation, t0 < model.start_time
     point, command = model.drifted(y, gained), y.command
-    if wiring.rules.link.size:
+    if operation.wiring.rules.link.size:
         last_check = next_check(t1 - 2 * INSTANT, model.rule_step) - model.rule_step
-        command, _ = apply_rules(operation, command, point, jnp.maximum(t0, last_check), t1)
-    command = operation.follow_patterns(command, t1)
-
-    factors = multipliers(topology, params, t1)
-    reservoirs = patterned(params.reservoir_head, topology.reservoir_pattern, factors)
-    head = point.head.at[topology.reservoirs].set(reservoirs)
-    fired = operation.next_times(t0) <= t1 + INSTANT
-    fired |= wiring.on_level & (operation.gaps(head) <= LEVEL_ROUNDING)
-    controls, tank, gap = model.volumes_to_controls(head)
-    fired = fired.at[controls].max(jnp.abs(gap) <= _SLACK * jnp.abs(y.rates.volume[tank]))
-    command = operation.controls.apply(command, operation.controls.winners(fired))
-
-    reopened = newly_open(operation, y.command, command)
-    return settle(operation, t1, command, head[topology.tanks], y, reopened)
+        ruled, _ = apply_rules(operation, command, point, jnp.maximum(t0, last_check), t1)
+        command = jnp.where(first, command, ruled)
+    controls, tank, gap = model.volumes_to_controls(point.head)
+    nearly = jnp.abs(gap) <= _SLACK * jnp.abs(y.rates.volume[tank])
+    nearly = jnp.zeros(len(operation.time), bool).at[controls].set(nearly)
+    command = obey_controls(operation, command, t0, t1, point.head, also=nearly)
+    reopened = first | newly_open(operation, y.command, command)
+    return settle(operation, t1, command, point.head[operation.system.topology.tanks], y, reopened)
 
 
 class EpanetSteps(diffrax.AbstractStepSizeController[None, None]):
@@ -193,7 +190,7 @@ def _step_end(model: QuasiSteady, time: Time, until: Time, y: Progress) -> Time:
     if operation.wiring.rules.link.size:
         acts = _first_rule_action(*lax.stop_gradient((model, time, end, y)))
         end = jnp.where(acts < end - INSTANT, acts, end)
-    return end
+    return jnp.where(time < model.start_time, until, end)
 
 
 def _would_act(operation: Operation, y: Progress) -> Array:

@@ -17,7 +17,7 @@ from hydrojax.solve.failure import Reason
 from hydrojax.solve.newton import is_cut_off
 from hydrojax.solve.operation import NEVER, Operation
 from hydrojax.solve.progress import Hydraulics, Progress, last_state
-from hydrojax.solve.steady import Time, tank_limits
+from hydrojax.solve.steady import Time, first_solve, tank_limits
 from hydrojax.solve.stepsize import LandingSteps
 from hydrojax.solve.transient import JUMP_STEP, Dynamics, Transient
 
@@ -34,8 +34,9 @@ class Rigid(eqx.Module):
     def operation(self) -> Operation:
         return self.dynamics.operation
 
-    def start(self, steady: Progress, time: Time, flow: LinkArray | None) -> tuple[Transient, Time]:
+    def start(self, cold: Progress, time: Time, flow: LinkArray | None) -> tuple[Transient, Time]:
         """Start from the steady state, or from its heads and modes with other flows."""
+        steady = first_solve(self.operation, time, cold)
         system, point = self.operation.system, steady.point
         if flow is not None:
             # Water still moving through a link keeps it open for now.

@@ -31,7 +31,7 @@ from hydrojax.solve.quasi_steady import QuasiSteady
 from hydrojax.solve.result import QUANTITIES, Result, State
 from hydrojax.solve.rigid import Rigid
 from hydrojax.solve.rules import link_status
-from hydrojax.solve.steady import Time, begin
+from hydrojax.solve.steady import Time, first_solve, unsolved
 from hydrojax.solve.transient import Dynamics
 
 Model = QuasiSteady | Rigid
@@ -82,7 +82,7 @@ def _begin(
         command, tank_head = start.command, start.head[topology.tanks]
     operation = Operation(system, command, schedule, stepwise)
     catch_up = start is None or schedule is not None
-    return operation, begin(operation, time, tank_head, fault, catch_up), invalid
+    return operation, unsolved(operation, time, tank_head, fault, catch_up), invalid
 
 
 @eqx.filter_jit
@@ -90,8 +90,8 @@ def run_steady(
     topology: Topology, params: Params, time: Time, schedule: Schedule | ScheduleFunction | None
 ) -> tuple[State, Array]:
     operation, y, invalid = _begin(topology, params, time, None, schedule, stepwise=False)
-    model = QuasiSteady(operation, jnp.ones(()), jnp.ones(()))
-    state = _observe(model, y, time, Alerts.none(topology), invalid)
+    model = QuasiSteady(operation, time, jnp.ones(()), jnp.ones(()))
+    state = _observe(model, first_solve(operation, time, y), time, Alerts.none(topology), invalid)
     return state, _noteworthy(state)
 
 
@@ -108,7 +108,7 @@ def run(
     operation, y, invalid = _begin(topology, params, t0, start, schedule, plan.solver is None)
     rule_step = jnp.asarray(plan.rule_step, float)
     if plan.solver is None:
-        model: Any = QuasiSteady(operation, jnp.asarray(plan.hydraulic_step, float), rule_step)
+        model: Any = QuasiSteady(operation, t0, jnp.asarray(plan.hydraulic_step, float), rule_step)
     else:
         dynamics = Dynamics(operation, jnp.asarray(plan.smoothing, float), rule_step)
         model = Rigid(dynamics, plan.solver, plan.controller, jnp.asarray(plan.dt0, float))

@@ -116,7 +116,7 @@ def simulate(
         save=save,
         solver=dirk,
         controller=controller,
-        dt0=dt0,
+        dt0=None if dt0 is None else np.float64(dt0),
         smoothing=smoothing,
         adjoint=_with_checkpoints(adjoint, topology, reports, expected),
         max_steps=most if max_steps is None else max_steps,

@@ -1,15 +1,16 @@
 """Steady flows at one instant, with tanks held at their levels and the controls obeyed."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hydrojax.network.units import FOOT
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.outlets import outlet_layout
-from hydrojax.physics.patterns import multipliers
+from hydrojax.physics.patterns import INSTANT, multipliers, patterned
 from hydrojax.physics.problem import Limits, Mode, Point, Problem
-from hydrojax.physics.system import LinkMask, System
+from hydrojax.physics.system import LinkMask, NodeArray, System
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.commands import NONE, OPENING, Command
 from hydrojax.solve.failure import Reason
@@ -20,6 +21,8 @@ from hydrojax.solve.progress import Fault, Integrals, Progress, meter_rates
 Time = Float[Array, ""]
 # Heads that went through a volume and back are equal to within this, in metres.
 LEVEL_ROUNDING = 1e-9
+# A run's first solve takes in the controls due within this many seconds before it.
+LEAD_IN = 1e-3
 _PRESSURE_TOLERANCE = 0.0005 * FOOT  # EPANET's
 _CONTROL_ROUNDS = 20
 
@@ -38,30 +41,48 @@ def steady_problem(operation: Operation, time: Time, command: Command, tank_head
     return Problem(system, factors, operation.channels(command, time), tank_head, limits)
 
 
-def begin(
+def unsolved(
     operation: Operation, time: Time, tank_head: TankArray, fault: Fault, catch_up: bool
 ) -> Progress:
-    """The steady state at the start of a run. `catch_up` replays earlier timed controls."""
-    system, wiring, topology = operation.system, operation.wiring, operation.system.topology
-    command = operation.standing[:, wiring.commanded]
+    """The state before the first solve. `catch_up` replays the timed controls before `time`."""
+    system, topology = operation.system, operation.system.topology
+    command = operation.standing[:, operation.wiring.commanded]
     if catch_up:
         command = operation.catch_up(command, time)
-    command = operation.follow_patterns(command, time)
-    head = jnp.full(len(topology.node_ids), jnp.max(system.elevation))
-    head = head.at[topology.reservoirs].set(system.params.reservoir_head)
-    head = head.at[topology.tanks].set(tank_head)
-    fired = operation.next_times(time - 1e-3) <= time + 1e-3
-    fired |= wiring.on_level & (operation.gaps(head) <= LEVEL_ROUNDING)
-    command = operation.controls.apply(command, operation.controls.winners(fired))
-
-    # Every link starts as if just opened, which gives it a sensible first flow.
+    head = jnp.concatenate([system.elevation[: topology.tanks.start], tank_head])
     links, demands = len(topology.link_ids), outlet_layout(topology).is_demand
-    modes = jnp.full(links, float(Mode.CLOSED)), jnp.where(demands, Mode.ACTIVE, Mode.OPEN) * 1.0
-    guess = Point(jnp.zeros(links), head, jnp.where(demands, 1.0, 5.0), *modes)
+    modes = np.full(links, Mode.CLOSED, float), np.where(demands, Mode.ACTIVE, Mode.OPEN) * 1.0
+    draw = np.where(demands, 1.0, 5.0)
+    guess = Point(jnp.zeros(links), head, *map(jnp.asarray, (draw, *modes)))
     meter = jnp.zeros((2, len(topology.pump_ids)))
     rates = Integrals(None, jnp.zeros_like(tank_head), meter)
-    before = Progress(guess, command, jnp.full(command.shape[1], time), meter, rates, fault)
-    return settle(operation, time, command, tank_head, before, jnp.ones(links, bool))
+    return Progress(guess, command, jnp.full(command.shape[1], time), meter, rates, fault)
+
+
+def first_solve(operation: Operation, time: Time, y: Progress) -> Progress:
+    """Every link starts as if just opened, which gives it a sensible first flow."""
+    tank_head = y.point.head[operation.system.topology.tanks]
+    command = obey_controls(operation, y.command, time - LEAD_IN, time, y.point.head)
+    return settle(operation, time, command, tank_head, y, jnp.ones(len(y.point.flow), bool))
+
+
+def obey_controls(
+    operation: Operation,
+    command: Command,
+    since: Time,
+    time: Time,
+    head: NodeArray,
+    also: Array | bool = False,
+) -> Command:
+    """Apply the pump patterns, then the controls due in `(since, time]` or met by a level."""
+    topology, params = operation.system.topology, operation.system.params
+    factors = multipliers(topology, params, time)
+    reservoirs = patterned(params.reservoir_head, topology.reservoir_pattern, factors)
+    gaps = operation.gaps(head.at[topology.reservoirs].set(reservoirs))
+    fired = also | (operation.next_times(since) <= time + INSTANT)
+    fired |= operation.wiring.on_level & (gaps <= LEVEL_ROUNDING)
+    command = operation.follow_patterns(command, time)
+    return operation.controls.apply(command, operation.controls.winners(fired))
 
 
 def settle(

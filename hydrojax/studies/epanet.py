@@ -9,7 +9,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
@@ -19,6 +19,7 @@ from jaxtyping import Float, Int
 
 from hydrojax.errors import EpanetError
 from hydrojax.inp.examples import epyt_folder
+from hydrojax.inp.writer import rewritten
 from hydrojax.network.network import Network, Source
 
 
@@ -143,14 +144,16 @@ def run_epanet(
     report_step: float | None = None,
     hydraulic_step: float | None = None,
     accuracy: float = 1e-7,
+    every_step: bool = False,
 ) -> EpanetRun:
-    """Run the file that `net` was read from. Changes made with `replace` play no part."""
+    """Run the network as `write_inp` would save it. `every_step` keeps the rows between reports."""
     topology, units, times = net.topology, net.topology.units, net.topology.times
     duration = times.duration if duration is None else duration
     report_step = report_step or times.report_step
     rows: dict[str, list] = {name: [] for name in ("time", *_NODE_VALUES, *_LINK_VALUES)}
     switches, status, unbalanced_at = [], None, None
-    with opened(net.source) as project:
+    source = replace(net.source, data=rewritten(net, net.source.name))
+    with opened(source) as project:
         project.set_time(Time.DURATION, duration)
         project.set_time(Time.REPORT_STEP, report_step)
         project.set_time(Time.HYDRAULIC_STEP, hydraulic_step or times.hydraulic_step)
@@ -169,7 +172,7 @@ def run_epanet(
             before, status = status, project.values("link", _LINK_VALUES["status"], len(links))
             if before is not None and (before != status).any():
                 switches.append(time)
-            if time % round(report_step) == 0 and time <= duration:
+            if (every_step or time % round(report_step) == 0) and time <= duration:
                 rows["time"].append(time)
                 for name, value in _NODE_VALUES.items():
                     rows[name].append(project.values("node", value, len(nodes))[nodes])
