@@ -17,7 +17,9 @@ def main(folder: Path) -> None:
         net = hj.read_inp(folder / f"{name}.inp")
         pairs = zip((*paper.replayed_day(net), *paper.fixed_hour(net)), (*day, *hour), strict=True)
         cells = [f"{ours:.1e} ({theirs:.1e})" for ours, theirs in pairs]
-        print(f"| {name} | {' | '.join(cells)} | {paper.controlled_day(net).head:.1e} |", flush=True)
+        print(
+            f"| {name} | {' | '.join(cells)} | {paper.controlled_day(net).head:.1e} |", flush=True
+        )
 
 
 if __name__ == "__main__":

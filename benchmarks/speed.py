@@ -53,7 +53,9 @@ def wntr_seconds(path: Path) -> float | None:
 def measure(path: Path, options: argparse.Namespace) -> dict[str, float | None]:
     net = hj.read_inp(path)
     roughness = net.params.roughness
-    scenarios = roughness * np.random.default_rng(0).uniform(0.9, 1.1, (options.batch, len(roughness)))
+    scenarios = roughness * np.random.default_rng(0).uniform(
+        0.9, 1.1, (options.batch, len(roughness))
+    )
 
     def mean_head(roughness: jax.Array) -> jax.Array:
         changed = net.replace(roughness=roughness)
@@ -110,11 +112,15 @@ def main() -> None:
     parser.add_argument("networks", nargs="*", default=["Net3", "KL", "ky4"])
     parser.add_argument("--batch", type=int, default=32, help="scenarios in the batch")
     parser.add_argument("--budget", type=float, default=5.0, help="seconds of warm timing")
-    parser.add_argument("--skip", nargs="*", default=[], choices=["gradient", "batch", "rigid", "wntr"])
+    parser.add_argument(
+        "--skip", nargs="*", default=[], choices=["gradient", "batch", "rigid", "wntr"]
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     paths = [Path(n) if Path(n).is_file() else example_path(n) for n in options.networks]
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, Python {platform.python_version()}")
+    print(
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, Python {platform.python_version()}"
+    )
     report({path.stem: measure(path, options) for path in paths}, options.batch)
 
 

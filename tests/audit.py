@@ -67,6 +67,17 @@ def created_water(net, run):
     return [(run.time[row + 1], topology.tank_ids[tank]) for row, tank in np.argwhere(wrong)]
 
 
+def lost_water(net, run, row):
+    """What the junctions take in beyond their demand, counting the seepage that EPANET hides."""
+    topology, head = net.topology, run.head[row]
+    seepage = (head[topology.start] - head[topology.end]) * FT**2 / 1e8
+    flow = np.where(run.status[row] == 0, seepage, run.flow[row])
+    inward = 1.0 * (topology.end < topology.junctions.stop) - (
+        topology.start < topology.junctions.stop
+    )
+    return flow @ inward - run.demand[row, topology.junctions].sum()
+
+
 class _Audit:
     def __init__(self, net, at, head_tolerance, flow_tolerance):
         self.t, self.at, self.dh, self.dq = net.topology, at, head_tolerance, flow_tolerance
@@ -106,7 +117,9 @@ class _Audit:
         sign = np.sign(at) if t.options.emitter_backflow else at > 0
         emitted = sign * p["emitter_coefficient"] * np.abs(at) ** t.options.emitter_exponent
         out[t.emitter_junction] += emitted
-        for pipe, area, growth in zip(t.leak_pipe, p["leak_area"], p["leak_expansion"], strict=True):
+        for pipe, area, growth in zip(
+            t.leak_pipe, p["leak_area"], p["leak_expansion"], strict=True
+        ):
             ends = [n for n in (t.start[pipe], t.end[pipe]) if n < t.junctions.stop]
             for node in ends:
                 h = max(pressure[node], 0)
@@ -116,7 +129,9 @@ class _Audit:
 
     def tanks(self):
         p = self.p
-        outside = (self.level < p["tank_min_level"] - 1e-7) | (self.level > p["tank_max_level"] + 1e-7)
+        outside = (self.level < p["tank_min_level"] - 1e-7) | (
+            self.level > p["tank_max_level"] + 1e-7
+        )
         return [("tank beyond its limits", self.t.tank_ids[n]) for n in np.flatnonzero(outside)]
 
     def links(self):
@@ -141,7 +156,9 @@ class _Audit:
                 yield problem, t.link_ids[link]
 
     def _law(self, link, loss, name="head loss"):
-        if self.supplied[self.t.start[link]] and abs(self.drop[link] - loss) > self.dh + 1e-4 * abs(loss):
+        if self.supplied[self.t.start[link]] and abs(self.drop[link] - loss) > self.dh + 1e-4 * abs(
+            loss
+        ):
             return name
         return None
 
@@ -190,7 +207,9 @@ class _Audit:
         kind, q, setting = t.valve_kind[valve], self.cfs[link], at.setting[link]
         per_k = 0.02517 * q * abs(q) / (self.p["valve_diameter"][valve] / FT) ** 4 * FT
         wide_open = self.p["valve_minor_loss"][valve] * per_k
-        x, y = (v[valve, : t.valve_curves.points[valve]] for v in (t.valve_curves.x, t.valve_curves.y))
+        x, y = (
+            v[valve, : t.valve_curves.points[valve]] for v in (t.valve_curves.x, t.valve_curves.y)
+        )
         if kind == ValveKind.GPV:
             return self._law(link, np.sign(q) * _extended(abs(at.flow[link]), x, y))
         if not at.regulating[link]:

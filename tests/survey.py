@@ -46,12 +46,16 @@ def survey(folder, name):
             net = hj.read_inp(folder / entry["file"])
         except hj.InpError as error:
             verdict = "UNEXPLAINED" if entry["epanet_reads"] == "yes" else "refused"
-            return Outcome(name, verdict, str(error).splitlines()[0].replace(f"{folder}{os.sep}", ""))
+            return Outcome(
+                name, verdict, str(error).splitlines()[0].replace(f"{folder}{os.sep}", "")
+            )
     result = hj.simulate(net, model="quasi-steady", duration=86400.0, save=AUDITED, throw=False)
     jax.clear_caches()
     for row in np.flatnonzero(np.isfinite(result.head).all(axis=1)):
         if found := audit.violations(net, audit.ours(result, row), float(result.time[row])):
-            return Outcome(name, "UNEXPLAINED", f"ours at {clock(float(result.time[row]))}: {found[:4]}")
+            return Outcome(
+                name, "UNEXPLAINED", f"ours at {clock(float(result.time[row]))}: {found[:4]}"
+            )
     if result.failure.reason not in (hj.Reason.NONE, hj.Reason.CUT_OFF):
         return Outcome(name, "UNEXPLAINED", result.failure.explain())
     if not entry["compare_until_s"]:
@@ -64,19 +68,24 @@ def survey(folder, name):
     if comparison.agrees:
         errors = f"{comparison.head.size:.0e} m, {comparison.flow.size:.0e} m3/s"
         return Outcome(name, "agrees", f"{errors}, {comparison.worst_share:.1%} of the allowance")
-    step = net.topology.times.report_step
-    since = -step if comparison.agrees_until is None else comparison.agrees_until
-    fault = _epanet_fault(net, run_epanet(net, every_step=True, **options), since, since + step)
+    fault = epanet_fault(net, comparison, **options)
     return Outcome(name, "EPANET errs" if fault else "UNEXPLAINED", fault or str(comparison))
 
 
-def _epanet_fault(net, run, after, until):
+def epanet_fault(net, comparison, **options):
     """The first thing that EPANET gets wrong between the last agreement and the first difference."""
-    found = [(time, "an empty tank gives water", tank) for time, tank in audit.created_water(net, run)]
+    run, step = run_epanet(net, every_step=True, **options), net.topology.times.report_step
+    after = -step if comparison.agrees_until is None else comparison.agrees_until
+    until = after + step
+    found = [
+        (time, "an empty tank gives water", tank) for time, tank in audit.created_water(net, run)
+    ]
     for row in np.flatnonzero((run.time > after) & (run.time <= until)):
         time = run.time[row]
         faults = audit.violations(net, audit.epanets(net, run, row), time, 0.02, 1e-4)
         found += [(time, kind, element) for kind, element in faults]
+        if not found and abs(lost := audit.lost_water(net, run, row)) > 1e-6:
+            found.append((time, "mass balance", f"{lost:.0e} m3/s lost"))
     found = sorted(fault for fault in found if after < fault[0] <= until)
     return found and f"at {clock(found[0][0])}: {found[0][1]}, {found[0][2]}"
 

@@ -16,7 +16,9 @@ _DIMENSIONLESS = {"status": "0 closed/1 open/2 active", "efficiency": "-", "cost
 
 def check_folder(folder: Path, net: Network) -> None:
     """Refuse a folder that cannot serve before the run, not after it."""
-    if not (nearest := next(p for p in (folder, *folder.absolute().parents) if p.exists())).is_dir():
+    if not (
+        nearest := next(p for p in (folder, *folder.absolute().parents) if p.exists())
+    ).is_dir():
         raise UsageError(f"--out must be a folder, but {nearest} is a file.")
     for path in (folder / f"{name}.csv" for name in SAVED_BY_DEFAULT):
         if path.exists() and path.samefile(net.source.name):

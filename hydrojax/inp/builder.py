@@ -159,7 +159,9 @@ class NetworkBuilder:
     ) -> Self:
         """A GPV needs a `curve` of (flow, head loss). A PCV may have one, in percent."""
         if (curve is None and kind == "GPV") or (curve is not None and kind not in ("GPV", "PCV")):
-            raise ValueError(f'Valve "{name}": a GPV needs a curve, and only a PCV may also have one.')
+            raise ValueError(
+                f'Valve "{name}": a GPV needs a curve, and only a PCV may also have one.'
+            )
         if status != "active":
             self._add("STATUS", name, status.upper())
         named = self._add_curve(curve)

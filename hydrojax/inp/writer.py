@@ -116,7 +116,9 @@ def _unshare_curves(
             name = next(name for name in names if name not in draft.curves)
             rows = draft.curves[name] = [Row.implied("CURVES", name, "", "") for _ in heads[pump]]
             for key, numbers in zip(_CURVE, (flows, heads), strict=True):
-                numbers[pump] = [n._replace(row=r) for n, r in zip(numbers[pump], rows, strict=True)]
+                numbers[pump] = [
+                    n._replace(row=r) for n, r in zip(numbers[pump], rows, strict=True)
+                ]
                 changed[key][pump] = True
             row = draft.link_rows[draft.count("pipe") + pump]
             for at in range(3, len(row.tokens) - 1, 2):

@@ -106,7 +106,7 @@ def as_dirk(solver: diffrax.AbstractSolver) -> Dirk:
         return solver
     if isinstance(solver, diffrax.ImplicitEuler):
         return ImplicitEuler()
-    if not isinstance(solver, diffrax.AbstractESDIRK) or not solver.tableau.ssal:  # pyright: ignore
+    if not isinstance(solver, diffrax.Kvaerno3 | diffrax.Kvaerno4 | diffrax.Kvaerno5):
         raise ValueError(
             f"The DAE needs a stiffly accurate implicit solver, and {type(solver).__name__} is "
             "not one. Use hydrojax.Sdirk3, hydrojax.ImplicitEuler, or diffrax.Kvaerno3, 4 or 5."

@@ -20,7 +20,15 @@ from hydrojax.solve.commands import OPENING, REGULATING
 from hydrojax.solve.operation import NEVER, Operation
 from hydrojax.solve.progress import Hydraulics, HydraulicSolver, Progress, last_state
 from hydrojax.solve.rules import apply_rules, next_check
-from hydrojax.solve.steady import LEAD_IN, LEVEL_ROUNDING, Time, newly_open, obey_controls, settle, steady_problem
+from hydrojax.solve.steady import (
+    LEAD_IN,
+    LEVEL_ROUNDING,
+    Time,
+    newly_open,
+    obey_controls,
+    settle,
+    steady_problem,
+)
 
 # As in EPANET, a tank within this many seconds of a limit or a control's level has reached it.
 _SLACK = 1.0

@@ -77,9 +77,13 @@ def fixed_hour(net: Network) -> Errors:
     with 60 s ramps between the samples.
     """
     profile = 1 + 0.1 * np.sin(np.pi * np.arange(61) / 60) ** 2
-    first = {"1": 1.0} | dict(zip(net.pattern_ids, np.asarray(net.params.patterns)[:, 0], strict=True))
+    first = {"1": 1.0} | dict(
+        zip(net.pattern_ids, np.asarray(net.params.patterns)[:, 0], strict=True)
+    )
     document = Document(net.source.name, net.source.data.decode(net.source.encoding))
-    dropped = {row.line for name in ("PATTERNS", "CONTROLS", "RULES") for row in document.rows[name]}
+    dropped = {
+        row.line for name in ("PATTERNS", "CONTROLS", "RULES") for row in document.rows[name]
+    }
     lines = [text for n, text in enumerate(document.lines[: document.end], 1) if n not in dropped]
     lines += ["\n[TIMES]\nPATTERN TIMESTEP 0:01\n[PATTERNS]\n"]
     lines += [f"{name} {value * factor}\n" for name, value in first.items() for factor in profile]

@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+# The tests compile many small programs and run each briefly, so favour compile time.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1024",
+)
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import hydrojax  # noqa: F401  (turns on 64-bit mode before any test imports JAX)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+PUBLIC = Path(__file__).parents[2] / "shared" / "networks"
+
+
+@pytest.fixture(scope="session")
+def public():
+    """The folder of public networks."""
+    if not PUBLIC.is_dir():
+        pytest.skip("the public networks are not in ../shared/networks")
+    return PUBLIC
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_programs():
+    """Compiled programs hold memory mappings, of which a process may only have so many."""
+    yield
+    import jax
+
+    jax.clear_caches()

@@ -1,0 +1,105 @@
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from networks import SMALL
+from typer.testing import CliRunner
+
+import hydrojax as hj
+from hydrojax.cli.app import app
+from hydrojax.cli.console import parse_time
+from hydrojax.studies.epanet import run_epanet
+
+
+def hydrojax(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+@pytest.fixture
+def file(tmp_path):
+    (tmp_path / "models").mkdir()
+    path = tmp_path / "models" / "town.inp"
+    path.write_text(SMALL.replace("J2", "=[red]é"), encoding="utf-8")
+    return path
+
+
+def test_simulate_summarises_an_example():
+    result = hydrojax("simulate", "Net1")
+    assert result.exit_code == 0
+    assert "Compiling" in result.stderr
+    assert "9 junctions, 1 reservoir, 1 tank, 12 pipes, 1 pump" in result.stdout
+    assert re.search(r"lowest +32 +22:00 +7\d\.\d\d", result.stdout)
+    assert re.search(r"12:3\d:\d\d +pump 9 +closed", result.stdout)
+    assert re.search(r"2 +36\.58 ", result.stdout)
+
+
+def test_simulate_writes_tables_with_units_and_leaves_the_input_alone(file, tmp_path):
+    before = file.read_bytes()
+    result = hydrojax("simulate", file, "--model", "quasi-steady", "--out", tmp_path / "a" / "b")
+    assert result.exit_code == 0
+    assert "=[red]é" in result.stdout
+    heads = pd.read_csv(tmp_path / "a" / "b" / "head.csv", index_col="time (s)")
+    assert list(heads.columns) == ["J1 (m)", "'=[red]é (m)", "R (m)", "T (m)"]
+    np.testing.assert_allclose(heads, run_epanet(hj.read_inp(file)).head, atol=1e-3)
+    assert "U (m3/s)" in pd.read_csv(tmp_path / "a" / "b" / "flow.csv")
+    assert list(file.parent.iterdir()) == [file]
+    assert file.read_bytes() == before
+
+
+def test_validate_gives_the_largest_errors_and_its_verdict(file):
+    result = hydrojax("validate", file)
+    assert result.exit_code == 0
+    assert re.search(r"head \(m\) +node \S+ +\d\d:\d\d +\d\.\d\de-\d\d", result.stdout)
+    assert "agrees with EPANET" in result.stdout
+    assert list(file.parent.iterdir()) == [file]
+
+    file.write_text(SMALL.replace("HEAD c", "POWER 5"))  # which EPANET gets wrong
+    result = hydrojax("validate", file)
+    assert result.exit_code == 1
+    assert "disagree from the start" in result.stdout
+
+
+def test_a_users_mistake_gets_a_message_and_a_failing_exit_code(file):
+    for arguments, message in (
+        (["absent.inp"], "absent.inp: cannot be read"),
+        (["Nett3"], 'Did you mean "Net3"'),
+        ([file, "--duration", "soon"], "not a time"),
+        ([file, "--report-step", "0"], "more than zero"),
+        ([file, "--out", file], "must be a folder"),
+    ):
+        result = hydrojax("simulate", *arguments)
+        assert result.exit_code != 0
+        assert message in result.stderr
+    file.write_text(SMALL.replace("500", "5,0"))
+    assert "town.inp:12:" in hydrojax("simulate", file).stderr
+
+
+def test_times_take_units():
+    spelled = ("24h", "90min", "2d", "6:30", "1:00:30", "45", "1.5 h")
+    assert [parse_time(text) for text in spelled] == [86400, 5400, 172800, 23400, 3630, 45, 5400]
+
+
+def python(code):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=environment
+    )
+    return done.stdout + done.stderr
+
+
+def test_help_does_not_import_jax():
+    output = python(
+        "import sys; from hydrojax.cli.app import app;"
+        "app(['simulate', '--help'], standalone_mode=False); print('jax' in sys.modules)"
+    )
+    assert "Example" in output
+    assert output.endswith("False\n")
+
+
+@pytest.mark.parametrize("imports", ["hydrojax, jax", "jax, hydrojax"])
+def test_importing_the_package_turns_on_64_bit_mode(imports):
+    assert "float64" in python(f"import {imports}; print(jax.numpy.ones(1).dtype)")

@@ -1,0 +1,103 @@
+"""Net1, whose pump follows the tank's level, under JAX's transformations."""
+
+import re
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from networks import HOUR, column
+
+import hydrojax as hj
+
+NET = hj.example("Net1")
+SAVE = ("head", "flow", "demand", "switch_time")
+
+
+@pytest.fixture(
+    params=[
+        pytest.param(m, marks=pytest.mark.xdist_group(f"net1-{m}"))
+        for m in ("quasi-steady", "rigid")
+    ]
+)
+def model(request):
+    return request.param
+
+
+def run(multiplier, model, **options):
+    return hj.simulate(NET.replace(demand_multiplier=multiplier), model=model, save=SAVE, **options)
+
+
+def test_derivatives_cross_the_level_triggered_switches(model):
+    def outputs(multiplier, **options):
+        """The tank's head at 10, 18 and 24 h, and when the pump stops."""
+        result = run(multiplier, model, **options)
+        return jnp.append(result.head[jnp.array([10, 18, 24]), -1], result.switch_time[18, -1])
+
+    difference = (outputs(1 + 1e-6) - outputs(1 - 1e-6)) / 2e-6
+    forward = jax.jacfwd(outputs)(1.0, adjoint=diffrax.ForwardMode())
+    np.testing.assert_allclose(forward, difference, rtol=1e-5)
+    np.testing.assert_allclose(jax.jacrev(outputs)(1.0), difference, rtol=1e-5)
+    # From central differences on EPANET. Inertia and the ramps move them a little.
+    np.testing.assert_allclose(
+        forward[:3], [-15.6, 25.2, -26.4], atol=0.05 if model != "rigid" else 0.4
+    )
+
+
+def test_vmap_equals_a_loop_when_members_switch_at_different_times(model):
+    multipliers = jnp.array([0.7, 1.0, 1.15])
+    batch = jax.vmap(lambda multiplier: run(multiplier, model))(multipliers)
+    assert len(np.unique(np.asarray(batch.switch_time[:, -1, -1]) // 600)) == 3
+    for member, multiplier in enumerate(multipliers):
+        single = run(multiplier, model)
+        np.testing.assert_allclose(batch.head[member], single.head, atol=1e-7)
+        np.testing.assert_allclose(batch.flow[member], single.flow, atol=1e-9)
+
+
+def test_mass_balances_at_every_node(model):
+    result, topology = run(1.0, model), NET.topology
+    balance = np.array(result.demand).T
+    np.add.at(balance, topology.start, result.flow.T)
+    np.subtract.at(balance, topology.end, result.flow.T)
+    total = result.demand[:, topology.junctions].sum(axis=1)
+    assert (np.abs(balance).max(axis=0) < 1e-9 * total).all()
+
+
+def test_new_parameters_do_not_recompile(model, caplog):
+    run(1.0, model)
+    changed = hj.example("Net1").replace(roughness=90, demand_multiplier=np.float32(1.1))
+    changed = changed.replace(control_threshold=NET.params.control_threshold + 1)
+    with jax.log_compiles():
+        result = hj.simulate(changed, model=model, save=SAVE, smoothing=30)
+        assert not caplog.records
+        jax.jit(lambda x: x + 1)(1)
+        assert caplog.records
+    assert np.abs(result.head - run(1.0, model).head).max() > 1
+
+
+def test_the_run_and_its_gradient_export_for_cuda_with_nothing_dense_or_cpu_only(model):
+    net = hj.example("Net3")
+
+    def mean_head(roughness):
+        return hj.simulate(net.replace(roughness=roughness), model=model).head.mean()
+
+    both = jax.jit(lambda roughness: (mean_head(roughness), jax.grad(mean_head)(roughness)))
+    module = jax.export.export(both, platforms=["cuda"])(net.params.roughness).mlir_module()
+    assert "stablehlo.while" in module
+    assert not re.findall(r"custom_call @(?!Sharding)\w+", module)
+    shapes = {tuple(map(int, s.split("x"))) for s in re.findall(r"tensor<([\dx]+)xf64>", module)}
+    assert max(np.prod(shape) for shape in shapes) < len(net.junction_ids) ** 2
+
+
+def test_a_run_can_go_on_from_where_another_ended(model):
+    def stretch(initial):
+        keep = {"save": lambda state: state.head[-1], "duration": 7 * HOUR}
+        return hj.simulate(NET, model=model, initial=initial, **keep)
+
+    # At 14 h the pump is off between its two levels, which only the state can know.
+    first = stretch(hj.steady_state(NET))
+    third = stretch(stretch(first.final).final)
+    assert third.head is None
+    np.testing.assert_array_equal(third.time, np.arange(14, 22) * HOUR)
+    np.testing.assert_allclose(third.saved, column(run(1.0, model), "head", "2")[14:22], atol=1e-4)
