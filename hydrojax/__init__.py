@@ -42,11 +42,11 @@ if TYPE_CHECKING:
     from hydrojax.errors import InpWarning as InpWarning
     from hydrojax.errors import SimulationError as SimulationError
     from hydrojax.inp.builder import NetworkBuilder as NetworkBuilder
+    from hydrojax.inp.examples import example as example
+    from hydrojax.inp.reader import read_inp as read_inp
     from hydrojax.inp.writer import write_inp as write_inp
     from hydrojax.interop.epyt import from_epyt as from_epyt
     from hydrojax.interop.wntr import from_wntr as from_wntr
-    from hydrojax.inp.examples import example as example
-    from hydrojax.inp.reader import read_inp as read_inp
     from hydrojax.network.logic import Status as Status
     from hydrojax.network.network import Network as Network
     from hydrojax.network.params import Params as Params

@@ -43,7 +43,7 @@ def test_every_kind_of_device_agrees_with_epanet_and_passes_the_audit():
     # EPANET has no tank demand, and gets constant power wrong in metric units (see below).
     net = town().replace(tank_demand=0.0)
     result = quasi_steady(net, save=AUDITED)
-    assert_agrees(net.replace(pump_power=0.7457 * net.params.pump_power), result)
+    assert_agrees(net.replace(pump_power=0.7457 * net.params.pump_power), result, accuracy=1e-5)
     for row, time in enumerate(np.asarray(result.time)):
         assert audit.violations(net, audit.ours(result, row), time, 1e-4, 1e-6) == []
 
@@ -88,8 +88,8 @@ def test_clock_and_pressure_controls_pattern_start_and_rounded_units():
         [CONTROLS]
         LINK U 1.15 AT CLOCKTIME 11:20 PM
         LINK U 0.95 AT CLOCKTIME 3:05 AM
-        LINK boost OPEN IF NODE C BELOW 40
-        LINK boost CLOSED IF NODE C ABOVE 73
+        LINK boost OPEN IF NODE C BELOW 30
+        LINK boost CLOSED IF NODE C ABOVE 78
         LINK U CLOSED AT TIME 1 DISABLED
         [ENERGY]
         GLOBAL PRICE 0.1

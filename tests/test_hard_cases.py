@@ -168,8 +168,8 @@ def test_a_tank_demand_lowers_the_level_and_fails_the_run_if_it_cannot_be_met(mo
     result = hj.simulate(net.replace(tank_demand=np.array([0.02, 0, 0])), model=model, throw=False)
     assert result.failure.reason == hj.Reason.TANK_DRY
     assert "tank small ran dry" in result.failure.explain()
-    # Without the demand it empties after about 330 s.
-    assert 150 < result.failure.time < 250
+    # It holds 12.6 m3, and the network draws about 0.04 m3/s more.
+    assert 190 < result.failure.time < 260
 
 
 def test_the_time_at_which_a_tank_fills_is_differentiated(model):
@@ -190,4 +190,4 @@ def test_the_time_at_which_a_tank_fills_is_differentiated(model):
 
     difference = (level_and_slope(5 + 1e-5)[0] - level_and_slope(5 - 1e-5)[0]) / 2e-5
     assert abs(difference) > 0.01
-    assert level_and_slope(5.0)[1] == pytest.approx(difference, rel=1e-5)
+    assert level_and_slope(5.0)[1] == pytest.approx(float(difference), rel=1e-5)

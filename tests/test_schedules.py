@@ -76,7 +76,7 @@ def test_a_schedules_values_and_times_are_differentiable(model):
         one_sided = model == "quasi-steady" and (which, entry) == (2, 2)
         difference = (here - down[0]) / step if one_sided else (up[0] - down[0]) / (2 * step)
         assert difference != 0
-        assert slope == pytest.approx(difference, rel=1e-5)
+        assert slope == pytest.approx(float(difference), rel=1e-5)
 
 
 @pytest.mark.parametrize("model", ["quasi-steady", "rigid"])
@@ -93,7 +93,7 @@ def test_a_function_of_time_is_followed_and_differentiated(model):
 
     difference = (level(0.05 + 1e-6)[0] - level(0.05 - 1e-6)[0]) / 2e-6
     assert difference > 0.1
-    assert level(0.05)[1] == pytest.approx(difference, rel=1e-5)
+    assert level(0.05)[1] == pytest.approx(float(difference), rel=1e-5)
 
 
 def test_a_schedule_is_checked():

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hydrojax.inp.draft import Draft, Points, indices, pad_curves
+from hydrojax.inp.draft import Draft, Points, pad_curves
 from hydrojax.inp.pumps import read_pumps
 from hydrojax.inp.row import Fault, Number, Row
 from hydrojax.network.logic import Action, Status

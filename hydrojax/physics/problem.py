@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hydrojax.network.topology import Topology, ValveKind
-from hydrojax.physics.constants import RIGID_SHUT_RESISTANCE, SHUT_RESISTANCE
+from hydrojax.physics.constants import IMPOSSIBLE_HEAD, RIGID_SHUT_RESISTANCE, SHUT_RESISTANCE
 from hydrojax.physics.outlets import OutletArray, Outlets
 from hydrojax.physics.patterns import junction_demand, patterned
 from hydrojax.physics.pumps import PumpArray
@@ -126,6 +126,14 @@ class Problem(eqx.Module):
     @property
     def topology(self) -> Topology:
         return self.system.topology
+
+    @property
+    def starving_head(self) -> float:
+        """The head across a shut link beyond which a demand is being forced through it.
+
+        With inertia it is far higher, because a step's heads may hold a real impulse.
+        """
+        return IMPOSSIBLE_HEAD * shut_resistance(self.inertia) / SHUT_RESISTANCE
 
     @property
     def free(self) -> Bool[np.ndarray, " node"]:

@@ -21,10 +21,10 @@ from hydrojax.physics.system import LinkArray, NodeArray
 from hydrojax.physics.valves import throttling
 
 RegulatorArray = Float[Array, " regulator"]
-# An active PRV or PSV gives way by 1 micrometre for each m3/s, and by a billionth of its head
-# drop. The first lets its flow be eliminated like any other; the second gives a head to nodes
-# that only it connects.
-_DROOP, _GIVE = 1e-6, 1e-9
+# An active PRV or PSV gives way by 1 micrometre for each m3/s, and by as much for each 1 cm3/s that
+# its head drop would push through a shut link. The first lets its flow be eliminated like any
+# other; the second gives a head to nodes that only it connects.
+_DROOP, _GIVE = 1e-6, 1.0
 
 
 class Rows(NamedTuple):
@@ -95,7 +95,7 @@ def link_balance(
     if links.size:
         weight, is_open = problem.regulating, rows[links]
         over = excess(problem, flow[links], start[links], end[links])
-        held_head = over + _DROOP * flow[links] - _GIVE * drop[links]
+        held_head = over + _DROOP * flow[links] - _GIVE * drop[links] / shut
         stiffness = throttling(1 - weight, system.half_open_resistance[links], shut)
         active = jnp.where(
             kind == ValveKind.FCV,

@@ -5,7 +5,6 @@ from jaxtyping import Array
 
 from hydrojax.network.topology import ValveKind
 from hydrojax.network.units import FOOT
-from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.outlets import OutletArray
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.residual import excess, momentum
@@ -59,7 +58,7 @@ def _stalling(problem: Problem, point: Point, drop: Array, mode: Array) -> Array
     pumps = problem.topology.pumps
     was = point.mode[pumps]
     stalls = (was == Mode.OPEN) & (point.flow[pumps] < problem.stalling_flow)
-    stays = (was == Mode.STALLED) & (drop < IMPOSSIBLE_HEAD)
+    stays = (was == Mode.STALLED) & (drop < problem.starving_head)
     stalled = problem.system.pumps.constant_power & problem.forward[pumps] & (stalls | stays)
     return jnp.where(stalled, Mode.STALLED, mode)
 
@@ -75,7 +74,7 @@ def _regulator(problem: Problem, point: Point, drop: LinkArray, passive: Array) 
     start, end = point.head[topology.start[links]], point.head[topology.end[links]]
     over = excess(problem, point.flow[links], start, end)
     lacking = momentum(problem, point.flow, drop)[links]
-    starved = drop[links] > IMPOSSIBLE_HEAD
+    starved = drop[links] > problem.starving_head
 
     from_open = jnp.where(over > jnp.where(holds_flow, 0.0, HEAD_TOLERANCE), Mode.ACTIVE, Mode.OPEN)
     # With nothing but itself to set the head on one side, a valve that cannot hold shuts.

@@ -16,7 +16,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from hydrojax.physics.constants import IMPOSSIBLE_HEAD, RIGID_SHUT_RESISTANCE, SHUT_RESISTANCE
 from hydrojax.physics.patterns import INSTANT
 from hydrojax.physics.problem import Inertia, Problem, Storage
 from hydrojax.physics.residual import Rows
@@ -30,9 +29,6 @@ from hydrojax.solve.operation import NEVER
 from hydrojax.solve.progress import HydraulicSolver, Integrals, meter_rates
 from hydrojax.solve.steady import Time
 from hydrojax.solve.transient import JUMP_STEP, Dynamics, Transient
-
-# A stage's heads may hold an impulse, so only one far beyond any impulse means a cut-off demand.
-_CUT_OFF_HEAD = IMPOSSIBLE_HEAD * RIGID_SHUT_RESISTANCE / SHUT_RESISTANCE
 
 
 @dataclass(frozen=True)
@@ -173,7 +169,7 @@ def _step(
 
     problem, _ = stage_problem(rates, stages - 1)
     last = jax.tree.map(lambda k: k[-1], rates)
-    fault = y.fault.note_solve(problem, root, t1, _CUT_OFF_HEAD)
+    fault = y.fault.note_solve(problem, root, t1)
     fault = fault.note_dry(problem, y.latch[1] > 0, system.tank_inflow(root.point.flow), t1)
     meter = y.meter + _combine(dt * a[-1], rates).meter
     y1 = dataclasses.replace(y, point=root.point, meter=meter, rates=last, fault=fault)

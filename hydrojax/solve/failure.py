@@ -27,7 +27,7 @@ class Reason(IntEnum):
 class Failure(eqx.Module):
     """The `reason` and `time` of a failure. The other fields locate it for `explain`."""
 
-    topology: Topology
+    topology: Topology = eqx.field(repr=False)
     reason: Int[Array, ""]
     time: Float[Array, ""]
     _links: Bool[Array, " link"]

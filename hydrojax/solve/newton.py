@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from hydrojax.network.topology import ValveKind
-from hydrojax.physics.constants import CREEPING_VELOCITY, IMPOSSIBLE_HEAD, SHUT_RESISTANCE
-from hydrojax.physics.problem import Mode, Point, Problem, shut_resistance
+from hydrojax.physics.constants import CREEPING_VELOCITY, IMPOSSIBLE_HEAD
+from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.residual import Rows, heads, residual
 from hydrojax.physics.status import flow_is_held, head_drop, link_modes, outlet_modes
 from hydrojax.physics.system import LinkArray, LinkMask
@@ -189,12 +189,12 @@ def _next_in_turn(restless: LinkMask, changes: Int[Array, " link"]) -> LinkMask:
 
 def _stranded(problem: Problem, point: Point, step: Rows) -> Flag:
     """Whether demand is being forced through shut links. Further iterations cannot mend that."""
-    limit = IMPOSSIBLE_HEAD * shut_resistance(problem.inertia) / SHUT_RESISTANCE
+    limit = problem.starving_head
     steady = jnp.abs(step.node) <= 1e-3 * jnp.abs(point.head)
     return jnp.all(steady | (jnp.abs(point.head) < limit)) & is_cut_off(problem, point, limit)
 
 
-def is_cut_off(problem: Problem, point: Point, limit: float = IMPOSSIBLE_HEAD) -> Flag:
+def is_cut_off(problem: Problem, point: Point, limit: float) -> Flag:
     cut = jnp.any(flow_is_held(problem, point) & (jnp.abs(head_drop(problem, point)) > limit))
     if (adrift := problem.system.layout.adrift).any():
         cut |= jnp.any(jnp.abs(point.head - problem.system.elevation)[adrift] > limit)

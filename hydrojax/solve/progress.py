@@ -44,11 +44,10 @@ class Fault(eqx.Module):
         )
         return select(happened & ~self.failed, new, self)
 
-    def note_solve(self, problem: Problem, root: Root, time: ArrayLike, limit: float) -> "Fault":
-        """`limit` is the head across a shut link beyond which demand must be cut off."""
+    def note_solve(self, problem: Problem, root: Root, time: ArrayLike) -> "Fault":
         point = root.point
         fault = self.note(~root.converged, Reason.NO_CONVERGENCE, time, root.cycling)
-        cut_off = is_cut_off(problem, point, limit)
+        cut_off = is_cut_off(problem, point, problem.starving_head)
         return fault.note(cut_off, Reason.CUT_OFF, time, flow_is_held(problem, point))
 
     def note_dry(self, problem: Problem, empty: Array, inflow: TankArray, time: Array) -> "Fault":

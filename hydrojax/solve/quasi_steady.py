@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from hydrojax.network.logic import Trigger
 from hydrojax.network.units import FOOT
-from hydrojax.physics.patterns import INSTANT, multipliers, patterned, period
+from hydrojax.physics.patterns import INSTANT, period
 from hydrojax.physics.problem import Channels, Mode, Point, Problem
 from hydrojax.physics.system import LinkArray, NodeArray
 from hydrojax.physics.tanks import TankArray

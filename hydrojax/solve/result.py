@@ -34,7 +34,7 @@ SAVED_BY_DEFAULT = tuple(QUANTITIES)[:9]
 
 
 class _Outcome(eqx.Module):
-    topology: Topology
+    topology: Topology = eqx.field(repr=False)
     ok: Bool[Array, ""]
     failure: Failure = eqx.field(repr=False)
     _alerts: Alerts = eqx.field(repr=False)

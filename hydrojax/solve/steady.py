@@ -6,7 +6,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hydrojax.network.units import FOOT
-from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.outlets import outlet_layout
 from hydrojax.physics.patterns import INSTANT, multipliers, patterned
 from hydrojax.physics.problem import Limits, Mode, Point, Problem
@@ -107,7 +106,7 @@ def settle(
     point = differentiable(problem, root.point)
 
     inflow = system.tank_inflow(jnp.where(point.shut, 0.0, point.flow))
-    fault = fault.note_solve(problem, root, time, IMPOSSIBLE_HEAD)
+    fault = fault.note_solve(problem, root, time)
     fault = fault.note_dry(problem, tank_limits(system, tank_head).empty, inflow, time)
     factors = multipliers(system.topology, system.params, time)
     rates = Integrals(None, inflow, meter_rates(problem, point, factors))
