@@ -118,9 +118,8 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     paths = [Path(n) if Path(n).is_file() else example_path(n) for n in options.networks]
-    print(
-        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, Python {platform.python_version()}"
-    )
+    device = jax.devices()[0].device_kind
+    print(f"JAX {jax.__version__} on {device}, Python {platform.python_version()}")
     report({path.stem: measure(path, options) for path in paths}, options.batch)
 
 

@@ -18,7 +18,7 @@ FT, CFS = 0.3048, 0.3048**3
 
 @dataclass
 class Instant:
-    """SI values. `told_shut` links are closed by a command, and `regulating` valves have a setting."""
+    """SI values. `told_shut` links are closed by command. `regulating` valves have a setting."""
 
     head: np.ndarray
     flow: np.ndarray

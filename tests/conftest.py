@@ -25,6 +25,14 @@ settings.load_profile("seeded")
 PUBLIC = Path(__file__).parents[2] / "shared" / "networks"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep a file's tests on one worker, where they share compiled programs."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group") and "public" not in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
 @pytest.fixture(scope="session")
 def public():
     """The folder of public networks."""

@@ -73,7 +73,7 @@ def survey(folder, name):
 
 
 def epanet_fault(net, comparison, **options):
-    """The first thing that EPANET gets wrong between the last agreement and the first difference."""
+    """What EPANET first gets wrong between the last agreement and the first difference."""
     run, step = run_epanet(net, every_step=True, **options), net.topology.times.report_step
     after = -step if comparison.agrees_until is None else comparison.agrees_until
     until = after + step

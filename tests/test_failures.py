@@ -20,7 +20,10 @@ def cut_in_two(**options):
 
 
 NET = cut_in_two()
-CUT_OFF = "At 06:15, junctions J2, J3, J4 and 3 more draw water but have no open path to a source: pipe P2 closed."
+CUT_OFF = (
+    "At 06:15, junctions J2, J3, J4 and 3 more draw water "
+    "but have no open path to a source: pipe P2 closed."
+)
 
 
 @pytest.mark.parametrize("model", ["quasi-steady", "rigid"])

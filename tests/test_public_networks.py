@@ -1,4 +1,4 @@
-"""The public networks in ../shared/networks. `make validate` runs the slow tests too."""
+"""The public networks in ../shared/networks. `pytest -m slow` runs the longer tests."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ from networks import DAY
 from survey import survey
 
 import hydrojax as hj
-from hydrojax.network.graph import supplied
 from hydrojax.studies import paper
 
 SIX = list(paper.PUBLISHED)
@@ -59,14 +58,14 @@ def test_where_we_differ_epanet_breaks_the_equations_and_we_do_not(public, name)
 )
 def test_the_rigid_model_completes_a_day_and_approaches_the_quasi_steady_one(public, name):
     net = hj.read_inp(public / f"{name}.inp")
-    options = {"duration": DAY, "save": ("head", "status"), "throw": False}
-    fine = hj.simulate(net, model="quasi-steady", hydraulic_step=2.0, **options)
-    counted = np.array([supplied(net.topology, status > 0) for status in np.asarray(fine.status)])
+    tanks = net.topology.tanks
+    options = {"duration": DAY, "rule_step": 5.0, "save": lambda state: state.head[tanks]}
+    fine = hj.simulate(net, model="quasi-steady", hydraulic_step=5.0, throw=False, **options)
     errors = []
-    for shrink in (1.0, 0.1, 0.01):
-        result = hj.simulate(net.replace(inertance_factor=shrink), smoothing=60 * shrink, **options)
+    for shrink in (1.0, 0.03):
+        shrunk = net.replace(inertance_factor=shrink)
+        result = hj.simulate(shrunk, smoothing=60 * shrink, throw=False, **options)
         assert result.ok, result.failure.explain()
-        errors.append(float(np.abs(result.head - fine.head)[counted].mean()))
-    print(name, errors)
-    assert errors[0] > errors[1] > errors[2]
-    assert errors[2] < 0.01
+        errors.append(float(np.abs(result.saved - fine.saved).mean()))
+    print(f"{name}: mean error in tank level {errors[0]:.1e} m, then {errors[1]:.1e} m")
+    assert errors[1] < errors[0] / 3

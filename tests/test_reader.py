@@ -54,7 +54,8 @@ def test_every_flow_unit_means_what_it_does_to_epanet(unit, size, headloss, roug
     net = from_text(
         f"[JUNCTIONS]\nA 0 0\nB 0 {0.05 / size}\n[RESERVOIRS]\nR 300\n"
         f"[PIPES]\nP R A 2000 {diameter} {roughness} 3\n[VALVES]\nV A B {diameter} PRV 30\n"
-        f"[EMITTERS]\nB {0.001 / size}\n[OPTIONS]\nUNITS {unit}\nHEADLOSS {headloss}\nSPECIFIC GRAVITY 1.1"
+        f"[EMITTERS]\nB {0.001 / size}\n"
+        f"[OPTIONS]\nUNITS {unit}\nHEADLOSS {headloss}\nSPECIFIC GRAVITY 1.1"
     )
     np.testing.assert_allclose(net.params.base_demand[1], 0.05, rtol=1e-8)
     run = run_epanet(net)
@@ -142,6 +143,15 @@ def test_ids_in_windows_code_pages_are_read_with_a_warning(name, encoding):
     assert from_text(SMALL.replace("J2", name), "utf-8").node_ids[1] == name
 
 
+def test_a_stray_byte_does_not_spoil_a_utf8_file(tmp_path):
+    data = SMALL.replace("J2", "Château").encode().replace(b"the first", b"caf\xe9")
+    with pytest.warns(hj.InpWarning, match="utf-8"):
+        net = parse("town.inp", data)
+    assert net.node_ids[1] == "Château"
+    hj.write_inp(net.replace(length=np.array([501.0, 300.0])), tmp_path / "out.inp")
+    assert (tmp_path / "out.inp").read_bytes() == data.replace(b"500", b"501")
+
+
 def test_an_encoding_can_be_given(tmp_path):
     path = tmp_path / "town.inp"
     path.write_bytes(SMALL.replace("J2", "Łódź").encode("cp1250"))
@@ -198,6 +208,7 @@ def test_a_demand_on_a_tank_is_not_passed_over_in_silence():
         ("HEAD c", "", r'15: pump "U" needs a HEAD curve or a POWER'),
         (" c  20  30", " c  20  30\n c  30  40", r'15: the curve of pump "U" must .* fall'),
         ("TCV", "XYZ", r'17: the type of valve "V" is "XYZ", but must be one of PRV'),
+        ("LINK U CLOSED", "LINK U\xa0CLOSED", r"24: .* no-break"),
         ("[PUMPS]", "[PUPMS]", r"14: unknown section \[PUPMS\]. Did you mean \[PUMPS\]"),
         ("Units LPS", "Units litres", r'29: option Units is "litres", but must be one of'),
         ("Duration 6:00", "Duration 6 weeks", r'27: Duration is "6 weeks"'),

@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import typer
 from rich.console import Console
@@ -14,7 +15,7 @@ from hydrojax.errors import EpanetError, InpError, InpWarning, SimulationError
 out = Console(markup=False, emoji=False, highlight=False)
 err = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
 
-_SECONDS = (
+_SECONDS: Mapping[Any, int] = (
     dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1)
     | dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60)
     | dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600)

@@ -83,7 +83,9 @@ class Document:
         try:
             yield
         except Fault as fault:
-            self.faults.append((row.line, str(fault)))
+            odd = any(space in token for token in row.tokens for space in "\xa0\u3000")
+            hint = " The line has a no-break or wide space. Retype it as a plain one." * odd
+            self.faults.append((row.line, f"{fault}{hint}"))
 
     def each(self, section: str, read: Callable[[Row], object]) -> None:
         for row in self.rows[section]:

@@ -29,8 +29,17 @@ def detect_encoding(data: bytes) -> tuple[str, bool]:
             return encoding, False
     if _round_trips(data, "utf-8"):
         return "utf-8", False
+    if _mostly_utf8(data):
+        return "utf-8", True
     candidates = [*_likely_code_pages(data), "cp1252"]
     return next((page for page in candidates if _round_trips(data, page)), "latin-1"), True
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """Whether this is UTF-8 with a few stray bytes, as when text is pasted from another file."""
+    text = data.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    return len(re.findall(r"[^\x00-\x7f]", text)) - stray >= 2 * stray
 
 
 def _likely_code_pages(data: bytes) -> list[str]:

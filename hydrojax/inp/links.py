@@ -142,7 +142,7 @@ def _read_status(draft: Draft, row: Row) -> None:
         valve = pump - draft.count("pump")
         own = Row.implied("STATUS", draft.link_rows[link].tokens[0], "1")
         if len(row.tokens) > 2:
-            setting = setting._replace(row=own, index=1)  # one token serves many links
+            setting = setting._replace(row=own, column=1)  # one token serves many links
         if pump < 0 and row.is_number(len(row.tokens) - 1):
             draft.document.warn(row, "as in EPANET, a number does not change a pipe's status.")
         elif action == Action.CLOSE:

@@ -61,7 +61,7 @@ def parse(name: str, data: bytes, encoding: str | None = None) -> Network:
     """Read the bytes of a file. `name` is what messages call it."""
     require_float64()
     encoding, guessed = (encoding, False) if encoding else detect_encoding(data)
-    source = Source(name, data, encoding)
+    source = Source(name, data, encoding, "surrogateescape" if guessed else "strict")
     draft = read_draft(source)
     topology = Topology(units=draft.units, options=draft.options, **draft.fields)
     _check_connections(draft, topology)
@@ -79,7 +79,7 @@ def parse(name: str, data: bytes, encoding: str | None = None) -> Network:
 
 def read_draft(source: Source) -> Draft:
     try:
-        text = source.data.decode(source.encoding)
+        text = source.text
     except LookupError:
         raise InpError(f'{source.name}: "{source.encoding}" is not a known encoding.') from None
     except UnicodeError as error:

@@ -25,7 +25,7 @@ class Number(NamedTuple):
 
     value: float
     row: "Row | None" = None
-    index: int = 0
+    column: int = 0
     scale: float = 1.0
     offset: float = 0.0
     is_time: bool = False

@@ -1,5 +1,6 @@
 """Writing a network back into the file that it came from."""
 
+import dataclasses
 import math
 import os
 import re
@@ -10,13 +11,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from hydrojax.errors import InpError, InpWarning, clock
 from hydrojax.files import write_atomically
 from hydrojax.inp.draft import Draft
 from hydrojax.inp.reader import parameter_arrays, read_draft
 from hydrojax.inp.row import Number, Row, parse_hours
-from hydrojax.network.network import Network, Source, element_ids
+from hydrojax.network.network import Network, element_ids
 from hydrojax.network.units import HOUR
 from hydrojax.network.validity import explain_invalid, find_invalid
 
@@ -38,7 +40,7 @@ def write_inp(net: Network, path: str | os.PathLike[str]) -> None:
         InpError: if a changed value is one that an EPANET file cannot hold.
     """
     name = os.fspath(path)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(net.params)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(net.params)):
         raise TypeError("write_inp needs concrete values. Call it outside jit, grad and vmap.")
     write_atomically(Path(name), rewritten(net, name))
 
@@ -65,17 +67,17 @@ def rewritten(net: Network, name: str) -> bytes:
             warnings.warn(message, InpWarning, stacklevel=3)
         for place, number in _numbers(draft, key, mask):
             if number.row is not None:
-                edits[number.row][number.index] = _spell(key, number, float(values[key][place]))
+                edits[number.row][number.column] = _spell(key, number, float(values[key][place]))
             elif key in _NEVER_UNUSED:
                 element = element_ids(net.topology, _NEVER_UNUSED[key])[place[0]]
                 raise InpError(f'{name}: the file has no place for the `{key}` of "{element}".')
 
-    data = _apply(draft, edits).encode(net.source.encoding)
-    check = read_draft(Source(name, data, net.source.encoding))
+    written = dataclasses.replace(net.source, name=name).holding(_apply(draft, edits))
+    check = read_draft(written)
     for key, what in (("pump_kind", "a pump's curve"), ("initial_status", "a link's status")):
         if not np.array_equal(check.fields[key], getattr(net.topology, key)):
             raise InpError(f"{name}: with these values EPANET would read {what} differently.")
-    return data
+    return written.data
 
 
 def _numbers(draft: Draft, key: str, mask: np.ndarray) -> Iterator[tuple[tuple[int, ...], Number]]:

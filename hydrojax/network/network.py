@@ -20,6 +20,14 @@ class Source:
     name: str
     data: bytes = dataclasses.field(repr=False)
     encoding: str
+    errors: str = "strict"
+
+    @property
+    def text(self) -> str:
+        return self.data.decode(self.encoding, self.errors)
+
+    def holding(self, text: str) -> "Source":
+        return dataclasses.replace(self, data=text.encode(self.encoding, self.errors))
 
 
 class Network(eqx.Module):

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from hydrojax.errors import suggestion
@@ -43,7 +43,7 @@ class Schedule(eqx.Module):
         self.time = jnp.asarray(time, dtype=float)
         if self.time.ndim != 1 or self.time.size == 0:
             raise ValueError(f"`time` must have shape (K,) with K > 0, but has {self.time.shape}.")
-        if not isinstance(self.time, jax.core.Tracer) and not np.all(np.diff(self.time) > 0):
+        if not isinstance(self.time, Tracer) and not np.all(np.diff(self.time) > 0):
             raise ValueError("`time` must increase from each entry to the next.")
         self.status = _columns("status", status, self.time.shape)
         self.speed = _columns("speed", speed, self.time.shape)

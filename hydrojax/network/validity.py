@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,63 +10,78 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from hydrojax.network.network import element_ids
-from hydrojax.network.params import Params
+from hydrojax.network.params import Params, Sign
 from hydrojax.network.topology import PumpKind, Topology
 
 _FIELDS = {field.name: field.metadata for field in dataclasses.fields(Params)}
+_FLOORS = {"any": -np.finfo(float).max, "non-negative": 0.0, "positive": np.finfo(float).tiny}
 
 
-def _has_its_sign(name: str, topology: Topology, params: Params) -> Array:
-    value, sign = getattr(params, name), _FIELDS[name]["sign"]
-    valid = jnp.isfinite(value)
-    if sign != "any":
-        valid &= value > 0 if sign == "positive" else value >= 0
-    return valid.all(axis=1) if valid.ndim == 2 else valid
+class _Requirement(NamedTuple):
+    """A `margin`, with a row for each element of the parameter, must be finite and of this sign."""
+
+    parameter: str
+    wording: str
+    sign: Sign
+    margin: Callable[[Topology, Params], Array]
 
 
-def _curve_runs(name: str, direction: int, topology: Topology, params: Params) -> Array:
-    values, points = getattr(params, name), topology.pump_points
-    unused = np.arange(1, values.shape[1]) >= points[:, None]
-    monotonic = jnp.all(unused | (direction * jnp.diff(values) > 0), axis=1)
-    return (points == 0) | (monotonic & (values.max(axis=1) > 0))
+def _own_sign(name: str) -> _Requirement:
+    sign = _FIELDS[name]["sign"]
+    wording = "finite" if sign == "any" else f"finite and {sign}"
+    return _Requirement(name, wording, sign, lambda _, params: getattr(params, name))
 
 
-# A parameter, what it must be, and a function that tells which of its elements are.
-_REQUIREMENTS: list[tuple[str, str, Callable[[Topology, Params], Array]]] = [
-    *(
-        (name, f"finite and {meta['sign']}".removesuffix(" and any"), partial(_has_its_sign, name))
-        for name, meta in _FIELDS.items()
-    ),
-    ("pump_curve_flow", "positive and rising", partial(_curve_runs, "pump_curve_flow", 1)),
-    ("pump_curve_head", "positive and falling", partial(_curve_runs, "pump_curve_head", -1)),
-    (
-        "pump_power",
-        "positive",
-        lambda topology, p: (p.pump_power > 0) | (topology.pump_kind != PumpKind.CONSTANT_POWER),
-    ),
-    ("tank_max_level", "at least the minimum", lambda _, p: p.tank_max_level >= p.tank_min_level),
-    (
-        "required_pressure",
-        "above the minimum pressure",
-        lambda topology, p: (
-            (p.required_pressure > p.minimum_pressure) | (not topology.options.pressure_driven)
-        ),
-    ),
+def _curve(name: str, wording: str, direction: int) -> _Requirement:
+    def margin(topology: Topology, params: Params) -> Array:
+        values = getattr(params, name)
+        steps = jnp.column_stack([values.max(axis=1), direction * jnp.diff(values)])
+        return jnp.where(np.arange(values.shape[1]) < topology.pump_points[:, None], steps, 1.0)
+
+    return _Requirement(name, wording, "positive", margin)
+
+
+def _power(topology: Topology, params: Params) -> Array:
+    return jnp.where(topology.pump_kind == PumpKind.CONSTANT_POWER, params.pump_power, 1.0)
+
+
+def _tank_range(topology: Topology, params: Params) -> Array:
+    return params.tank_max_level - params.tank_min_level
+
+
+def _pressure_range(topology: Topology, params: Params) -> Array:
+    span = params.required_pressure - params.minimum_pressure
+    return span if topology.options.pressure_driven else jnp.ones(())
+
+
+_REQUIREMENTS = [
+    *map(_own_sign, _FIELDS),
+    _curve("pump_curve_flow", "positive and rising", 1),
+    _curve("pump_curve_head", "positive and falling", -1),
+    _Requirement("pump_power", "positive", "positive", _power),
+    _Requirement("tank_max_level", "at least the minimum level", "non-negative", _tank_range),
+    _Requirement("required_pressure", "above the minimum pressure", "positive", _pressure_range),
 ]
 
 
 def find_invalid(topology: Topology, params: Params) -> Int[Array, "2"]:
     """The first requirement that fails and the element that fails it, or -1 twice."""
     params = lax.stop_gradient(params)
-    checks = [jnp.ravel(holds(topology, params)) for *_, holds in _REQUIREMENTS]
-    starts = np.cumsum([0, *map(len, checks)])
-    first = jnp.min(jnp.where(jnp.concatenate(checks), starts[-1], jnp.arange(starts[-1])))
-    check = jnp.sum(first >= starts[1:])
-    return jnp.where(first < starts[-1], jnp.stack([check, first - jnp.asarray(starts)[check]]), -1)
+    margins = [requirement.margin(topology, params) for requirement in _REQUIREMENTS]
+    sizes = [margin.size for margin in margins]
+    starts, widths = np.cumsum([0, *sizes]), [(*m.shape, 1, 1)[1] for m in margins]
+    # One array for them all compiles much faster than a comparison for each.
+    values = jnp.concatenate([margin.ravel() for margin in margins])
+    floors = np.repeat([_FLOORS[requirement.sign] for requirement in _REQUIREMENTS], sizes)
+    valid = (values >= floors) & (values < jnp.inf)
+    first = jnp.min(jnp.where(valid, len(values), jnp.arange(len(values))))
+    which = jnp.sum(first >= starts[1:-1])
+    element = (first - jnp.asarray(starts)[which]) // jnp.asarray(widths)[which]
+    return jnp.where(first < len(values), jnp.stack([which, element]), -1)
 
 
 def explain_invalid(topology: Topology, requirement: int, element: int) -> str:
-    name, wanted, _ = _REQUIREMENTS[requirement]
+    name, wording, *_ = _REQUIREMENTS[requirement]
     per = _FIELDS[name]["per"]
     place = f' of {per} "{element_ids(topology, per)[element]}"' if per else ""
-    return f"The parameter `{name}`{place} must be {wanted}."
+    return f"The parameter `{name}`{place} must be {wording}."

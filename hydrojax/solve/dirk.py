@@ -135,6 +135,7 @@ def _step(
 
     def stage_problem(rates: Integrals, i: Array | int) -> tuple[Problem, Time]:
         known = _combine(dt * jnp.where(np.arange(stages + 1) <= i, a[i], 0.0), rates)
+        assert known.flow is not None
         rate, time = 1 / (dt * a[i, i + 1]), t1 - (1 - c[i]) * dt
         inertia = Inertia(dynamics.inertance * rate, y.point.flow + known.flow)
         return dynamics.problem(y, time, inertia, Storage(rate, volume + known.volume)), time
@@ -165,7 +166,7 @@ def _step(
 
     rates = jax.tree.map(lambda k: jnp.zeros((stages + 1, *k.shape)).at[0].set(k), first)
     root = Root(y.point, jnp.array(True), jnp.zeros(len(y.point.flow), bool))
-    (root, rates), _ = lax.scan(stage, (root, rates), np.arange(stages))
+    (root, rates), _ = lax.scan(stage, (root, rates), jnp.arange(stages))
 
     problem, _ = stage_problem(rates, stages - 1)
     last = jax.tree.map(lambda k: k[-1], rates)

@@ -21,8 +21,9 @@ from hydrojax.solve.transient import JUMP_STEP, Dynamics, Transient
 Gaps = Float[Array, " guard"]
 _LOCATED_WITHIN = 1e-5  # seconds
 # A full or empty tank stays so until its level has moved this share of its range. Without the
-# band, a tank with separate inlet and outlet would switch infinitely fast.
-_LATCH_BAND = 0.002
+# band, a tank with separate inlet and outlet would switch infinitely fast. It narrows with the
+# ramp, between these widths in seconds.
+_LATCH_BAND, _BAND_WIDTHS = 0.002, (6.0, 60.0)
 
 
 def measure_gaps(dynamics: Dynamics, head: NodeArray, latch: Array) -> Gaps:
@@ -30,7 +31,8 @@ def measure_gaps(dynamics: Dynamics, head: NodeArray, latch: Array) -> Gaps:
     operation, tanks = dynamics.operation, dynamics.operation.system.tanks
     tank_head = head[operation.system.topology.tanks]
     room = jnp.stack([tanks.highest - tank_head, tank_head - tanks.lowest])
-    band = _LATCH_BAND * (tanks.highest - tanks.lowest) + 1e-5
+    share = _LATCH_BAND * jnp.clip(dynamics.width, *_BAND_WIDTHS) / _BAND_WIDTHS[1]
+    band = share * (tanks.highest - tanks.lowest) + 1e-5
     latches = jnp.where(latch > 0, band - room, room)
     return jnp.concatenate([operation.gaps(head)[~operation.wiring.timed], latches.ravel()])
 

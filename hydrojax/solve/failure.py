@@ -70,7 +70,7 @@ class Failure(eqx.Module):
             case Reason.TOO_MANY_STEPS:
                 return (
                     f"{when}, the run had used up `max_steps` between two reports. Raise it, or "
-                    "look for controls that switch back and forth, or tolerances that are too tight."
+                    "look for controls that chatter, or tolerances that are too tight."
                 )
 
     def _member(self, index: int) -> "Failure":

@@ -157,7 +157,7 @@ class Operation(eqx.Module):
     def gaps(self, head: NodeArray) -> ControlArray:
         """How far each control's node is from its threshold, in metres. Not positive once met."""
         sign = np.where(self.wiring.trigger == Trigger.BELOW, 1.0, -1.0)
-        return sign * (head[self.wiring.node] - self.threshold)
+        return (head[self.wiring.node] - self.threshold) * sign
 
     def follow_patterns(self, command: Command, time: ArrayLike, due: ArrayLike = True) -> Command:
         """Set each pump that has a speed pattern to its value at `time`."""

@@ -1,6 +1,6 @@
 """What a run carries from one step to the next, in either model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -37,14 +37,14 @@ class Fault(eqx.Module):
         return self.reason != Reason.NONE
 
     def note(
-        self, happened: ArrayLike, reason: Reason, time: ArrayLike, links: LinkMask | bool = False
+        self, happened: Array | bool, reason: Reason, time: Array, links: LinkMask | bool = False
     ) -> "Fault":
         new = Fault(
             jnp.asarray(reason, float), jax.lax.stop_gradient(time), jnp.asarray(links, float)
         )
-        return select(happened & ~self.failed, new, self)
+        return select(~self.failed & happened, new, self)
 
-    def note_solve(self, problem: Problem, root: Root, time: ArrayLike) -> "Fault":
+    def note_solve(self, problem: Problem, root: Root, time: Array) -> "Fault":
         point = root.point
         fault = self.note(~root.converged, Reason.NO_CONVERGENCE, time, root.cycling)
         cut_off = is_cut_off(problem, point, problem.starving_head)
@@ -57,7 +57,7 @@ class Fault(eqx.Module):
         return self.note(jnp.any(dry), Reason.TANK_DRY, time, links)
 
     def result(self) -> diffrax.RESULTS:
-        failed = diffrax.RESULTS.nonlinear_divergence
+        failed: Any = diffrax.RESULTS.nonlinear_divergence
         return diffrax.RESULTS.where(self.failed, failed, diffrax.RESULTS.successful)
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hydrojax.network.logic import Action, Relation, Status, Variable
 from hydrojax.network.topology import Topology, ValveKind
@@ -23,7 +23,7 @@ def link_status(topology: Topology, point: Point, regulating: Array) -> Int[Arra
     return status.astype(jnp.int8)
 
 
-def next_check(time: ArrayLike, rule_step: ArrayLike) -> Array:
+def next_check(time: Array, rule_step: Array) -> Array:
     """The first time on the rules' grid after `time`."""
     return rule_step * (jnp.floor((time + INSTANT) / rule_step) + 1)
 
@@ -76,7 +76,7 @@ def _setting_tolerance(topology: Topology) -> Float[np.ndarray, " link"]:
 def _premises(
     system: System, point: Point, status: Array, setting: Array, since: Array, time: Array
 ) -> Bool[Array, " premise"]:
-    topology, rules = system.topology, system.topology.rules
+    rules = system.topology.rules
     measured = jnp.zeros(len(rules.variable))
     for variable in map(Variable, np.unique(rules.variable)):
         rows = np.flatnonzero(rules.variable == variable)

@@ -120,7 +120,7 @@ def run(
         ends = np.append(ends, plan.duration)
     starts, meter = np.append(0.0, ends[:-1]), plan.progress_meter
 
-    def interval(carry: tuple, times: tuple[Time, Time]) -> tuple[tuple, PyTree]:
+    def interval(carry: tuple, times: Float[Array, "2"]) -> tuple[tuple, PyTree]:
         y, memory, alerts, steps, shown = carry
         options = {"adjoint": plan.adjoint, "max_steps": plan.max_steps, "throw": False}
         y, memory, solution = model.advance(y, memory, t0 + times[0], t0 + times[1], **options)
@@ -137,7 +137,7 @@ def run(
         return carry, {name: getattr(state, name) for name in plan.save}
 
     carry = y, memory, Alerts.none(topology), jnp.zeros((), int), meter.init()
-    (y, _, alerts, steps, shown), rows = lax.scan(interval, carry, (starts, ends))
+    (y, _, alerts, steps, shown), rows = lax.scan(interval, carry, jnp.column_stack([starts, ends]))
     meter.close(shown)
     rows = jax.tree.map(lambda table: table[: plan.reports], rows)
     final = _observe(model, y, t0 + ends[-1], alerts, invalid)

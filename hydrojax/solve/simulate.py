@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
+from jax.core import Tracer
 from jaxtyping import ArrayLike, PyTree
 
 from hydrojax.errors import SimulationError, suggestion
@@ -39,6 +40,7 @@ def simulate(
     initial: State | None = None,
     save: Sequence[str] | Callable[[State], PyTree] = SAVED_BY_DEFAULT,
     hydraulic_step: float | None = None,
+    rule_step: float | None = None,
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     dt0: float | None = None,
@@ -65,6 +67,7 @@ def simulate(
         initial: a `State` to start from, at its time: from `steady_state` or a result's `final`.
         save: the names of the quantities to keep, or a function from a `State` to what to keep.
         hydraulic_step: the quasi-steady model's longest step, in seconds.
+        rule_step: seconds between checks of the rules. Never more than the hydraulic step.
         solver: for the rigid model: `Sdirk3`, `ImplicitEuler`, or a Diffrax Kvaerno solver.
         stepsize_controller: for the rigid model. Tolerances apply to velocities, in m/s, and to
             tank levels, in m.
@@ -83,19 +86,20 @@ def simulate(
     report_step = _seconds("report_step", report_step, times.report_step)
     longest = _seconds("hydraulic_step", hydraulic_step, times.hydraulic_step)
     longest = min(longest, times.pattern_step, report_step)
+    rule_step = _seconds("rule_step", rule_step, times.rule_step or max(longest // 10, 1.0))
     reports, save = math.floor(duration / report_step + 1e-9) + 1, _checked_save(save)
     _require_memory(topology, reports, save)
 
     if model == "rigid":
         _refuse_unused(model, hydraulic_step=hydraulic_step)
-        if not isinstance(smoothing, jax.core.Tracer):
+        if not isinstance(smoothing, Tracer):
             smoothing = np.float64(_seconds("smoothing", smoothing, 0.0, zero=True))
         dirk, controller, dt0 = _stepping(solver, stepsize_controller, dt0)
         expected = 32 if controller else math.ceil(report_step / dt0) + 4
         most = 16 * (expected + 1000 * math.ceil(report_step / 3600))
     elif model == "quasi-steady":
         _refuse_unused(model, solver=solver, stepsize_controller=stepsize_controller, dt0=dt0)
-        dirk, controller, smoothing = None, None, None
+        dirk, controller = None, None
         switches = len(topology.controls.link) + len(topology.rules.link) + len(topology.tank_ids)
         expected = math.ceil(report_step / longest) + 1 + math.isqrt(switches) // 2
         most = 4 * math.ceil(report_step / min(longest, 1.0)) + 1000
@@ -112,12 +116,12 @@ def simulate(
         report_step=report_step,
         reports=reports,
         hydraulic_step=longest,
-        rule_step=min(times.rule_step or max(longest // 10, 1.0), longest),
+        rule_step=min(rule_step, longest),
         save=save,
         solver=dirk,
         controller=controller,
         dt0=None if dt0 is None else np.float64(dt0),
-        smoothing=smoothing,
+        smoothing=None if dirk is None else smoothing,
         adjoint=_with_checkpoints(adjoint, topology, reports, expected),
         max_steps=most if max_steps is None else max_steps,
         progress_meter=progress_meter or _NO_METER,
@@ -140,11 +144,9 @@ def steady_state(
     `schedule` and `throw` are as for `simulate`.
     """
     _require_network(net, schedule)
-    if isinstance(time, jax.core.Tracer):
-        time = jnp.asarray(time, dtype=float)
-    else:
-        time = np.asarray(_seconds("time", time, 0.0, zero=True))
-    state, noteworthy = run_steady(net.topology, net.params, time, schedule)  # pyright: ignore
+    if not isinstance(time, Tracer):
+        time = _seconds("time", time, 0.0, zero=True)
+    state, noteworthy = run_steady(net.topology, net.params, jnp.asarray(time, float), schedule)
     return checked(state, noteworthy) if throw else state
 
 
@@ -157,7 +159,7 @@ def _require_network(net: Network, schedule: object) -> None:
 
 
 def _seconds(name: str, value: Any, default: float, zero: bool = False) -> float:
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         raise TypeError(f"`{name}` fixes the steps of the run, so it cannot be a traced value.")
     try:
         seconds = float(default if value is None else value)

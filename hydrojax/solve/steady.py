@@ -142,7 +142,7 @@ def _obey_pressure_controls(
         old = controls.apply(command, winners)
         problem = steady_problem(operation, time, old, tank_head)
         root = find_root(problem, root.point, reopened, before.fault.failed)
-        fired = wiring.on_pressure & (operation.gaps(root.point.head) <= _PRESSURE_TOLERANCE)
+        fired = (operation.gaps(root.point.head) <= _PRESSURE_TOLERANCE) & wiring.on_pressure
         latest = controls.winners(fired & root.converged)
         winners = jnp.where(latest == NONE, winners, latest)
         new = controls.apply(command, winners)

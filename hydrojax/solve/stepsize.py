@@ -67,12 +67,12 @@ class LandingSteps(diffrax.AbstractStepSizeController[_State, None]):
             accurate, start, end, _, state, result = self.inner.adapt_step_size(
                 *judged, args, (error.velocity, error.level), error_order, state
             )
-            proposed = self._rounded(end - start)
+            proposed = self._rounded(jnp.subtract(end, start))
             # A step that was cut short to land somewhere says little about a full one.
             cut_short = accurate & (t1 - t0 < wanted - INSTANT)
             wanted = jnp.where(cut_short, jnp.maximum(wanted, proposed), proposed)
 
-        keep = accurate & (error.retry >= NEVER)
+        keep = jnp.logical_and(accurate, error.retry >= NEVER)
         onward, onward_wanted = self._landing(args, y1_candidate, t1, wanted)
         again = jnp.maximum(jnp.minimum(error.retry, t0 + wanted), t0 + JUMP_STEP)
         end = jnp.where(keep, onward, jnp.minimum(again, t1))

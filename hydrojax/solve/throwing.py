@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array, PyTreeDef
+from jaxtyping import Array
 
 from hydrojax.errors import HydraulicWarning, SimulationError
 from hydrojax.solve.result import Result, State
@@ -22,7 +23,7 @@ Outcome = TypeVar("Outcome", Result, State)
 
 def checked(outcome: Outcome, noteworthy: Array) -> Outcome:
     """Raise if the run failed. Outside a trace, also issue its warnings."""
-    if not isinstance(noteworthy, jax.core.Tracer):
+    if not isinstance(noteworthy, Tracer):
         if np.asarray(noteworthy):
             if not outcome.ok:
                 raise SimulationError(outcome.failure.explain())
@@ -37,10 +38,11 @@ def checked(outcome: Outcome, noteworthy: Array) -> Outcome:
     return eqx.tree_at(lambda o: o.ok, outcome, outcome.ok & (one > 0))
 
 
-def _raise_first(*leaves: Any, structure: PyTreeDef, batch_axes: int) -> np.ndarray:
-    failure = jax.tree.unflatten(structure, [np.asarray(leaf) for leaf in leaves])  # pyright: ignore
-    for member in np.argwhere(failure.reason != 0)[:1].tolist():
-        message = jax.tree.map(lambda x: x[tuple(member)], failure).explain()  # noqa: B023
+def _raise_first(*leaves: Any, structure: Any, batch_axes: int) -> np.ndarray:
+    failure = jax.tree.unflatten(structure, [np.asarray(leaf) for leaf in leaves])
+    if failure.reason.any():
+        member = np.argwhere(failure.reason != 0)[0].tolist()
+        message = jax.tree.map(lambda x: x[tuple(member)], failure).explain()
         if batch_axes:
             where = ", ".join(map(str, member))
             message = f"Batch member {where}: {message} Pass throw=False to let the rest go on."
@@ -61,7 +63,7 @@ def _lower(context: mlir.LoweringRuleContext, *leaves: Any, **params: Any) -> An
 
 
 def _batch(
-    leaves: Sequence[Array], axes: Sequence[int | None], *, structure: PyTreeDef, batch_axes: int
+    leaves: Sequence[Array], axes: Sequence[int | None], *, structure: Any, batch_axes: int
 ) -> tuple[Array, None]:
     size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
     leaves = [
@@ -75,6 +77,6 @@ def _batch(
 # `vmap` or `grad` without `jit` it then raises the real exception, with the real message.
 _check = Primitive("hydrojax_check")
 _check.def_impl(lambda *leaves, **params: jnp.asarray(_raise_first(*leaves, **params)))
-_check.def_abstract_eval(lambda *leaves, **params: jax.core.ShapedArray((), np.dtype(float)))
+_check.def_abstract_eval(lambda *leaves, **params: ShapedArray((), np.dtype(float)))
 mlir.register_lowering(_check, _lower)
 batching.primitive_batchers[_check] = _batch

@@ -62,7 +62,7 @@ class Program:
             x = lax.dynamic_update_index_in_dim(x, value, a, 0, allow_negative_indices=False)
             return x, None
 
-        return lax.scan(update, x, self._table(1)[..., 0])[0]
+        return lax.scan(update, x, jnp.asarray(self._table(1)[..., 0]))[0]
 
     def _in_chunks(self, width: int, x: Values, v: Values | None) -> Values:
         def update(x: Values, rows: Array) -> tuple[Values, None]:
@@ -71,7 +71,7 @@ class Program:
             ratio = factors.at[c].get(**_UNCHECKED) / factors.at[d].get(**_UNCHECKED)
             return x.at[a].add(x.at[b].get(**_UNCHECKED) * ratio, **_UNCHECKED), None
 
-        return lax.scan(update, x, self._table(width))[0]
+        return lax.scan(update, x, jnp.asarray(self._table(width)))[0]
 
 
 def _with_batch_last(

@@ -79,7 +79,9 @@ class Project:
         """Where EPANET keeps each of our nodes or links."""
         index, found = ctypes.c_int(), []
         for name in ids:
-            self.call(f"get{kind}index", name.encode(encoding), ctypes.byref(index))
+            self.call(
+                f"get{kind}index", name.encode(encoding, "surrogateescape"), ctypes.byref(index)
+            )
             found.append(index.value - 1)
         return np.array(found)
 
@@ -96,8 +98,8 @@ class Project:
 def _plain_bytes(source: Source) -> tuple[bytes, str]:
     """The file as EPANET can read it: no byte-order mark, no UTF-16, no bare carriage returns."""
     encoding = "utf-8" if source.encoding.lower().startswith("utf") else source.encoding
-    text = source.data.decode(source.encoding).removeprefix("\ufeff")
-    return text.replace("\r\n", "\n").replace("\r", "\n").encode(encoding), encoding
+    text = source.text.removeprefix("\ufeff")
+    return text.replace("\r\n", "\n").replace("\r", "\n").encode(encoding, source.errors), encoding
 
 
 @contextmanager

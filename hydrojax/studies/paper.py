@@ -80,7 +80,7 @@ def fixed_hour(net: Network) -> Errors:
     first = {"1": 1.0} | dict(
         zip(net.pattern_ids, np.asarray(net.params.patterns)[:, 0], strict=True)
     )
-    document = Document(net.source.name, net.source.data.decode(net.source.encoding))
+    document = Document(net.source.name, net.source.text)
     dropped = {
         row.line for name in ("PATTERNS", "CONTROLS", "RULES") for row in document.rows[name]
     }

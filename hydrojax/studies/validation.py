@@ -1,6 +1,7 @@
 """Comparing a run with EPANET's."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Comparison:
         return self.worst_share <= 1
 
 
-def furthest_reference(net: Network, **times: float | None) -> EpanetRun:
+def furthest_reference(net: Network, **times: Any) -> EpanetRun:
     """EPANET's run at the tightest accuracy at which it gets furthest."""
     runs = []
     for accuracy in (1e-7, 1e-6, 1e-5, 1e-4):
