@@ -3,7 +3,7 @@ VENV ?= .venv
 NETWORKS ?= ../shared/networks
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint validate benchmark
+.PHONY: demo test lint validate paper benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/hydrojax simulate Net3
@@ -19,10 +19,13 @@ lint: $(VENV)/.dev
 
 validate: $(VENV)/.test
 	$(BIN)/python tests/survey.py $(NETWORKS)
-	$(BIN)/python benchmarks/paper_errors.py $(NETWORKS)
+
+paper: $(VENV)/.installed
+	$(BIN)/hydrojax reproduce --networks $(NETWORKS) --out build/paper
 
 benchmark: $(VENV)/.test
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/analysis.py $(NETWORKS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -33,10 +33,49 @@ _HOMES = {
     "State": "solve.result",
     "simulate": "solve.simulate",
     "steady_state": "solve.simulate",
+    "AnalysisError": "errors",
+    "equilibrium": "solve.simulate",
+    "LinearModel": "analysis.linear",
+    "linearize": "analysis.linear",
+    "stability_margin": "analysis.margins",
+    "pbh_margin": "analysis.margins",
+    "kalman_margin": "analysis.reduced",
+    "reduce_model": "analysis.reduced",
+    "pump_authority": "analysis.response",
+    "linear_response": "analysis.response",
+    "modes": "analysis.modes",
+    "check_assumptions": "analysis.assumptions",
+    "equilibrium_sensitivity": "analysis.sensitivity",
+    "matrix_sensitivity": "analysis.sensitivity",
+    "rank_parameters": "analysis.sensitivity",
+    "validity_radius": "analysis.validity",
+    "screen_linearization": "analysis.validity",
+    "screen_margins": "analysis.screening",
+    "margin_derivatives": "analysis.screening",
+    "demand_sweep": "analysis.demand",
 }
 __all__ = sorted(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
 
 if TYPE_CHECKING:
+    from hydrojax.analysis.assumptions import check_assumptions as check_assumptions
+    from hydrojax.analysis.demand import demand_sweep as demand_sweep
+    from hydrojax.analysis.linear import LinearModel as LinearModel
+    from hydrojax.analysis.linear import linearize as linearize
+    from hydrojax.analysis.margins import pbh_margin as pbh_margin
+    from hydrojax.analysis.margins import stability_margin as stability_margin
+    from hydrojax.analysis.modes import modes as modes
+    from hydrojax.analysis.reduced import kalman_margin as kalman_margin
+    from hydrojax.analysis.reduced import reduce_model as reduce_model
+    from hydrojax.analysis.response import linear_response as linear_response
+    from hydrojax.analysis.response import pump_authority as pump_authority
+    from hydrojax.analysis.screening import margin_derivatives as margin_derivatives
+    from hydrojax.analysis.screening import screen_margins as screen_margins
+    from hydrojax.analysis.sensitivity import equilibrium_sensitivity as equilibrium_sensitivity
+    from hydrojax.analysis.sensitivity import matrix_sensitivity as matrix_sensitivity
+    from hydrojax.analysis.sensitivity import rank_parameters as rank_parameters
+    from hydrojax.analysis.validity import screen_linearization as screen_linearization
+    from hydrojax.analysis.validity import validity_radius as validity_radius
+    from hydrojax.errors import AnalysisError as AnalysisError
     from hydrojax.errors import HydraulicWarning as HydraulicWarning
     from hydrojax.errors import InpError as InpError
     from hydrojax.errors import InpWarning as InpWarning
@@ -56,6 +95,7 @@ if TYPE_CHECKING:
     from hydrojax.solve.failure import Reason as Reason
     from hydrojax.solve.result import Result as Result
     from hydrojax.solve.result import State as State
+    from hydrojax.solve.simulate import equilibrium as equilibrium
     from hydrojax.solve.simulate import simulate as simulate
     from hydrojax.solve.simulate import steady_state as steady_state
 else:

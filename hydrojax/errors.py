@@ -20,6 +20,10 @@ class HydraulicWarning(UserWarning):
     """A run that succeeded, with negative pressures or a device that cannot deliver."""
 
 
+class AnalysisError(ValueError):
+    """A linear analysis that cannot be done. The message says why, and what to do instead."""
+
+
 class EpanetError(RuntimeError):
     """EPANET refused a file or could not solve it."""
 

@@ -215,6 +215,10 @@ class _Audit:
         if not at.regulating[link]:
             return self._law(link, wide_open)
         if kind == ValveKind.TCV:
+            # A huge setting shuts the valve: any flow within the tolerance fits the law.
+            hair = 0.02517 * (self.dq / CFS) ** 2 / (self.p["valve_diameter"][valve] / FT) ** 4 * FT
+            if abs(at.flow[link]) < self.dq and abs(self.drop[link]) < setting * hair:
+                return None
             return self._law(link, setting * per_k)
         if kind == ValveKind.PCV:
             return self._law(link, wide_open / (np.interp(setting, x, y) / 100) ** 2)

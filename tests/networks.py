@@ -129,3 +129,36 @@ def town():
     b.add_rule("RULE night\nIF SYSTEM TIME >= 2:33\nTHEN VALVE PRV SETTING IS 19")
     net = b.build()
     return net.replace(tank_demand=np.array([0.001, 0.0005]), pump_price=0.2)
+
+
+def regulated():
+    """A PRV, a PSV and an FCV, all active at equilibrium, with outflows that depend on pressure."""
+    b = hj.NetworkBuilder(required_pressure=15)
+    b.add_reservoir("well", head=10).add_reservoir("river", head=0)
+    b.add_tank("tank", elevation=40, level=4, max_level=30, diameter=4)
+    for name in ("works", "spare", "low", "held", "beyond", "metered"):
+        b.add_junction(name)
+    b.add_junction("main", demand=0.004).add_junction("ring", demand=0.003)
+    b.add_junction("street", demand=0.004, emitter=0.001).add_junction(
+        "hill", elevation=42, demand=0.004
+    )
+    b.add_pump("pump", "well", "works", curve=[(0, 60), (0.03, 48), (0.06, 15)])
+    for name, start, end, length, diameter in (
+        ("rising", "works", "main", 500, 0.2),
+        ("north", "main", "ring", 700, 0.15),
+        ("south", "main", "ring", 410, 0.1),
+        ("fill", "ring", "tank", 300, 0.15),
+        ("climb", "ring", "hill", 260, 0.08),
+        ("spur", "ring", "spare", 100, 0.1),
+        ("zone", "low", "street", 450, 0.1),
+        ("bypass", "ring", "street", 2000, 0.04),
+        ("draw", "main", "held", 900, 0.08),
+        ("waste", "beyond", "river", 350, 0.1),
+        ("export", "metered", "river", 380, 0.1),
+    ):
+        b.add_pipe(name, start, end, length=length, diameter=diameter, roughness=110, minor_loss=1)
+    b.add_valve("PRV", "main", "low", kind="PRV", diameter=0.1, setting=20)
+    b.add_valve("PSV", "held", "beyond", kind="PSV", diameter=0.1, setting=35)
+    b.add_valve("FCV", "ring", "metered", kind="FCV", diameter=0.1, setting=0.005)
+    b.add_valve("TCV", "works", "ring", kind="TCV", diameter=0.05, setting=30)
+    return b.build()

@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import subprocess
@@ -61,6 +62,29 @@ def test_validate_gives_the_largest_errors_and_its_verdict(file):
     result = hydrojax("validate", file)
     assert result.exit_code == 1
     assert "disagree from the start" in result.stdout
+
+
+def test_analyze_prints_margins_modes_pipes_and_assumptions(file):
+    found = json.loads(hydrojax("analyze", file, "--time", "1h", "--json").stdout)
+    net = hj.read_inp(file)
+    margin = float(hj.stability_margin(hj.linearize(net, hj.steady_state(net, 3600.0))))
+    assert found["margins"]["stability"] == pytest.approx(margin)
+    assert found["modes"][0]["leaders"][0]["id"] == "T"
+    assert found["modes"][0]["period"] is None
+    assert found["critical_pipes"]["by_margin"][0]["id"] == "P2"
+    assert [finding["ids"] for finding in found["failed_assumptions"]] == [["T"]]
+
+    text = hydrojax("analyze", file, "--time", "1h").stdout
+    assert f"{margin:.4g}" in text
+    assert "tank T would come to rest above the top" in text
+
+
+@pytest.mark.slow
+def test_reproduce_writes_the_report_and_its_figures(tmp_path):
+    assert hydrojax("reproduce", "--out", tmp_path).exit_code == 0
+    report = (tmp_path / "report.md").read_text()
+    assert "| 6, 4, 2 | 6, 4, 2 |" in report
+    assert len(list(tmp_path.glob("*.png"))) == report.count(".png") == 7
 
 
 def test_a_users_mistake_gets_a_message_and_a_failing_exit_code(file):

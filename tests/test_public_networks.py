@@ -26,19 +26,19 @@ def test_the_quasi_steady_model_agrees_with_epanet_on_the_papers_networks(public
 
 @pytest.mark.parametrize("name", SIX)
 def test_a_replayed_day_is_below_the_papers_errors(public, name):
-    errors = paper.replayed_day(hj.read_inp(public / f"{name}.inp"))
+    errors = paper.replayed_day(hj.read_inp(public / f"{name}.inp")).errors
     np.testing.assert_array_less(errors, paper.PUBLISHED[name][1])
 
 
 @pytest.mark.parametrize("name", SIX)
 def test_with_its_own_controls_the_rigid_model_stays_within_5_cm(public, name):
-    assert paper.controlled_day(hj.read_inp(public / f"{name}.inp")).head < 0.05
+    assert paper.controlled_day(hj.read_inp(public / f"{name}.inp")).errors.head < 0.05
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SIX)
 def test_an_hour_of_fixed_controls_is_below_the_papers_errors(public, name):
-    errors = paper.fixed_hour(hj.read_inp(public / f"{name}.inp"))
+    errors = paper.fixed_hour(hj.read_inp(public / f"{name}.inp")).errors
     np.testing.assert_array_less(errors, paper.PUBLISHED[name][0])
 
 

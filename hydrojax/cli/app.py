@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from hydrojax.cli.console import parse_time, user_errors
+from hydrojax.cli.console import parse_time, user_errors, working
 
 app = typer.Typer(
     help="Simulate EPANET water networks, with exact derivatives.",
@@ -92,3 +92,45 @@ def validate(
         result = running.run(net, model.value, duration, report_step, smoothing)
         if not judging.judge(net, result, report_step, is_rigid=model == Model.RIGID):
             raise typer.Exit(1)
+
+
+@app.command(epilog="Example: hydrojax analyze Anytown --time 18h")
+def analyze(
+    file: File,
+    time: Annotated[
+        float, typer.Option(parser=parse_time, metavar="TIME", help="Whose demands to take.")
+    ] = 0.0,
+    equilibrium: Annotated[
+        bool, typer.Option("--equilibrium", help="Let the tanks come to rest, as in the paper.")
+    ] = False,
+    json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+    encoding: Encoding = None,
+) -> None:
+    """Print margins, the slowest modes, the most critical pipes, and assumptions that fail."""
+    with user_errors():
+        from hydrojax.cli import analysing, running
+
+        net = running.load(file, encoding)
+        with working("Compiling and analysing"):
+            findings = analysing.analyse(net, time, equilibrium)
+        (analysing.show_json if json else analysing.show)(findings)
+
+
+@app.command(epilog="Example: hydrojax reproduce --networks benchmarks-folder --out paper")
+def reproduce(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For report.md and the figures.")],
+    networks: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            exists=True,
+            file_okay=False,
+            help="Holds Threenodes.inp, MOD.inp and BELL_CL1.inp. Without it they are left out.",
+        ),
+    ] = None,
+) -> None:
+    """Redo the case studies of Taha and Kazma's paper, with our figures beside theirs."""
+    with user_errors():
+        from hydrojax.cli import reproducing
+
+        reproducing.reproduce(networks, out)

@@ -9,7 +9,7 @@ from typing import Any
 import typer
 from rich.console import Console
 
-from hydrojax.errors import EpanetError, InpError, InpWarning, SimulationError
+from hydrojax.errors import AnalysisError, EpanetError, InpError, InpWarning, SimulationError
 
 # Ids and titles come from the user's file, so no text is taken for markup.
 out = Console(markup=False, emoji=False, highlight=False)
@@ -33,6 +33,15 @@ def parse_time(text: str) -> float:
     return float(match[1]) * _SECONDS[match[2]]
 
 
+@contextmanager
+def working(word: str) -> Iterator[None]:
+    """A spinner in a terminal, and one plain line elsewhere."""
+    if not err.is_terminal:
+        err.print(f"{word}...")
+    with err.status(word):
+        yield
+
+
 class UsageError(Exception):
     """Options that do not make sense together."""
 
@@ -47,7 +56,7 @@ def user_errors() -> Iterator[None]:
         )
         try:
             yield
-        except (InpError, SimulationError, EpanetError, UsageError) as error:
+        except (AnalysisError, InpError, SimulationError, EpanetError, UsageError) as error:
             err.print(f"Error: {error}", style="red")
             raise typer.Exit(1) from None
         except BrokenPipeError:

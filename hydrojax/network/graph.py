@@ -19,3 +19,10 @@ def supplied(
     graph = coo_array((np.ones(len(ends[0])), ends), shape=(nodes, nodes))
     _, part = connected_components(graph, directed=False)
     return np.isin(part, part[topology.junctions.stop :] if sources is None else part[sources])
+
+
+def anchored(topology: Topology, is_open: Bool[np.ndarray, " link"]) -> Bool[np.ndarray, " node"]:
+    """Which nodes have a path of open links to a reservoir."""
+    reservoirs = np.zeros(len(topology.node_ids), dtype=bool)
+    reservoirs[topology.reservoirs] = True
+    return supplied(topology, is_open, reservoirs)

@@ -81,7 +81,7 @@ def scheduled_links(topology: Topology, channels: Mapping[str, Mapping[str, obje
         kind, ids = allowed[channel]
         for link in set(values) - set(ids):
             raise ValueError(
-                f"The schedule gives a {channel} for {link!r}, which is not a {kind}."
+                f"There is a {channel} for {link!r}, which is not a {kind}."
                 + suggestion(str(link), ids)
             )
         named.update(values)

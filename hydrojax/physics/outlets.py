@@ -75,8 +75,12 @@ class Outlets(eqx.Module):
         self.span = jnp.where(layout.is_demand, params.required_pressure - least, 1.0)
 
     def outflow(self, draw: OutletArray) -> OutletArray:
-        """In m3/s. A draw of 1 is a demand met in full."""
-        return self.scale * _unit_power(draw, np.maximum(self.layout.exponent, 1))
+        """In m3/s."""
+        return self.scale * self.share(draw)
+
+    def share(self, draw: OutletArray) -> OutletArray:
+        """The outflow for each unit of `scale`. A draw of 1 is a demand met in full."""
+        return _unit_power(draw, np.maximum(self.layout.exponent, 1))
 
     def head(self, draw: OutletArray) -> OutletArray:
         """The junction head at which the outlet has this draw."""

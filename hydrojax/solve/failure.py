@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hydrojax.errors import clock, listing
-from hydrojax.network.graph import supplied
+from hydrojax.network.graph import anchored, supplied
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.network.validity import explain_invalid
 
@@ -22,6 +22,7 @@ class Reason(IntEnum):
     CONTROLS_CYCLE = 4
     TANK_DRY = 5
     TOO_MANY_STEPS = 6
+    NO_EQUILIBRIUM = 7
 
 
 class Failure(eqx.Module):
@@ -67,6 +68,13 @@ class Failure(eqx.Module):
                 dry = np.intersect1d(ends, np.flatnonzero(self._nodes))
                 names = [topology.node_ids[node] for node in dry if node >= topology.tanks.start]
                 return f"{when}, {listing('tank', names)} ran dry and cannot meet its tank_demand."
+            case Reason.NO_EQUILIBRIUM:
+                loose = ~anchored(topology, ~links)[topology.tanks]
+                names = [topology.tank_ids[tank] for tank in np.flatnonzero(loose)]
+                return (
+                    f"{when}, {listing('tank', names or topology.tank_ids)} cannot come to rest: "
+                    "no open path leads to a reservoir that could make up the balance."
+                )
             case Reason.TOO_MANY_STEPS:
                 return (
                     f"{when}, the run had used up `max_steps` between two reports. Raise it, or "

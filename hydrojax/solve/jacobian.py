@@ -19,12 +19,12 @@ from hydrojax.sparse.plan import Plan
 
 
 @lru_cache(maxsize=32)
-def _plan(topology: Topology, tanks: bool) -> Plan:
+def plan_for(topology: Topology, tanks: bool) -> Plan:
     symmetric = not topology.is_valve(ValveKind.PRV, ValveKind.PSV).any()
     return Plan(topology.start, topology.end, free_nodes(topology, tanks), symmetric)
 
 
-def _slope(elementwise: Callable[[Array], Array], x: Array) -> Array:
+def slope_of(elementwise: Callable[[Array], Array], x: Array) -> Array:
     return jax.jvp(elementwise, (x,), (jnp.ones_like(x),))[1]
 
 
@@ -50,15 +50,21 @@ class Jacobian(eqx.Module):
         start, end = head[problem.topology.start], head[problem.topology.end]
         at_outlet = head[problem.outlets.layout.junction]
         self.problem = problem
-        slope = _slope(lambda q: link_balance(problem, point, q, start, end), flow)
+        slope = slope_of(lambda q: link_balance(problem, point, q, start, end), flow)
         # Only a GPV whose curve falls, or a negative loss coefficient, is below the floor.
         self.slope = jnp.where(slope < LEAST_RESISTANCE / 2, LEAST_RESISTANCE, slope)
-        self.start_weight = -_slope(lambda h: link_balance(problem, point, flow, h, end), start)
-        self.end_weight = _slope(lambda h: link_balance(problem, point, flow, start, h), end)
-        self.storage = _slope(lambda h: storing(problem, h), head)
-        self.outflow_slope = _slope(problem.outlets.outflow, draw)
-        self.draw_slope = _slope(lambda u: outlet_balance(problem, point, u, at_outlet), draw)
-        self.head_weight = -_slope(lambda h: outlet_balance(problem, point, draw, h), at_outlet)
+        self.start_weight = -slope_of(lambda h: link_balance(problem, point, flow, h, end), start)
+        self.end_weight = slope_of(lambda h: link_balance(problem, point, flow, start, h), end)
+        self.storage = slope_of(lambda h: storing(problem, h), head)
+        self.outflow_slope = slope_of(problem.outlets.outflow, draw)
+        self.draw_slope = slope_of(lambda u: outlet_balance(problem, point, u, at_outlet), draw)
+        self.head_weight = -slope_of(lambda h: outlet_balance(problem, point, draw, h), at_outlet)
+
+    @property
+    def ground(self) -> NodeArray:
+        """How much more each node takes for a metre more head, in storage and outlets."""
+        outlets = self.outflow_slope / self.draw_slope * self.head_weight
+        return self.storage.at[self.problem.outlets.layout.junction].add(outlets)
 
     def solve(self, rows: Rows) -> Rows:
         """The changes in flow, head and draw that change the residual by `rows`.
@@ -71,8 +77,8 @@ class Jacobian(eqx.Module):
         operator = laplacian.Laplacian(
             forward=self.start_weight * conductance,
             backward=self.end_weight * conductance,
-            ground=self.storage.at[junction].add(per_row * self.head_weight),
-            plan=_plan(topology, problem.storage is not None),
+            ground=self.ground,
+            plan=plan_for(topology, problem.storage is not None),
         )
         imbalance = rows.node - problem.system.net_outflow(rows.link * conductance)
         imbalance = imbalance.at[junction].add(-per_row * rows.outlet)

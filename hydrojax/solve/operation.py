@@ -91,6 +91,7 @@ class Operation(eqx.Module):
     time: ControlArray
     threshold: ControlArray
     function: ScheduleFunction | None
+    status: dict[str, Array]
 
     def __init__(
         self,
@@ -101,7 +102,7 @@ class Operation(eqx.Module):
     ) -> None:
         """`standing` is the command at the start. `stepwise` is for hard switches."""
         topology, params = system.topology, system.params
-        self.system, self.standing = system, standing
+        self.system, self.standing, self.status = system, standing, {}
         self.function = None if isinstance(schedule, Schedule) else schedule
         if isinstance(schedule, Schedule):
             links = scheduled_links(topology, {c: getattr(schedule, c) for c in CHANNELS})
@@ -124,13 +125,17 @@ class Operation(eqx.Module):
         self.wiring = wiring
         self.time = _from_the_left(time) if stepwise else time
 
+    def overruled(self, status: dict[str, Array]) -> "Operation":
+        """The same, but with some links open or closed whatever else they are told."""
+        return eqx.tree_at(lambda operation: operation.status, self, status)
+
     def channels(self, command: Command, time: ArrayLike) -> Channels:
-        """Spread a command over all links, and lay a schedule function's values over it."""
-        full = self.spread(command)
-        if self.function is not None:
-            given = self.function(jnp.asarray(time))
-            for link in scheduled_links(self.system.topology, given):
-                name = self.system.topology.link_ids[link]
+        """Spread a command over all links, and lay the user's own values over it."""
+        full, topology = self.spread(command), self.system.topology
+        scheduled = {} if self.function is None else self.function(jnp.asarray(time))
+        for given in (scheduled, {"status": self.status}):
+            for link in scheduled_links(topology, given):
+                name = topology.link_ids[link]
                 values = [given.get(channel, {}).get(name) for channel in CHANNELS]
                 value, sets = _entry(name, (), *values)
                 full = full.at[:, link].set(jnp.where(sets, value, full[:, link]))

@@ -14,7 +14,7 @@ from hydrojax.network.logic import Trigger
 from hydrojax.network.units import FOOT
 from hydrojax.physics.patterns import INSTANT, period
 from hydrojax.physics.problem import Channels, Mode, Point, Problem
-from hydrojax.physics.system import LinkArray, NodeArray
+from hydrojax.physics.system import NodeArray
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.commands import OPENING, REGULATING
 from hydrojax.solve.operation import NEVER, Operation
@@ -46,7 +46,7 @@ class QuasiSteady(eqx.Module):
     hydraulic_step: Time
     rule_step: Time
 
-    def start(self, y: Progress, time: Time, flow: LinkArray | None) -> tuple[Progress, None]:
+    def start(self, y: Progress, time: Time, given: Point | None) -> tuple[Progress, None]:
         return y, None
 
     def advance(

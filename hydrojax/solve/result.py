@@ -1,14 +1,16 @@
 """What `simulate` and `steady_state` return."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from hydrojax.network.topology import Topology
+from hydrojax.network.logic import Status
+from hydrojax.network.topology import Topology, ValveKind
+from hydrojax.physics.problem import Mode, Point
 from hydrojax.solve.alerts import Alerts
 from hydrojax.solve.failure import Failure
 
@@ -31,6 +33,9 @@ QUANTITIES = {
     "switch_time": ("link", "s"),
 }
 SAVED_BY_DEFAULT = tuple(QUANTITIES)[:9]
+
+# What is at rest in a state: the flows, the tanks too, or nothing.
+Kind = Literal["steady", "equilibrium", "transient"]
 
 
 class _Outcome(eqx.Module):
@@ -80,6 +85,9 @@ class State(_Outcome):
     setting: Float[Array, " link"]
     switch_time: Float[Array, " link"]
     _command: Float[Array, "3 link"] = eqx.field(repr=False)
+    _draw: Float[Array, " outlet"] = eqx.field(repr=False)
+    _outlet_mode: Float[Array, " outlet"] = eqx.field(repr=False)
+    _kind: Kind = eqx.field(static=True, repr=False)
 
     def replace(self, *, flow: ArrayLike | None = None, head: ArrayLike | None = None) -> "State":
         """A copy to start a run from, with other flows or tank heads. A scalar fills the array."""
@@ -90,7 +98,7 @@ class State(_Outcome):
                 if array.shape not in (shape, ()):
                     raise ValueError(f"`{name}` must have shape {shape}, but has {array.shape}.")
                 changes[name] = jnp.broadcast_to(array, shape)
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, _kind="transient", **changes)
 
     def to_pandas(self) -> "dict[str, pd.Series]":
         """A series for each quantity, labelled by id."""
@@ -124,3 +132,11 @@ class Result(_Outcome):
     def to_pandas(self) -> "dict[str, pd.DataFrame]":
         """A frame for each saved quantity, with a row for each time and a column for each id."""
         return self._labelled(self.time, ())
+
+
+def unknowns(state: State) -> Point:
+    """What the solver would hold for this state."""
+    regulator = state.topology.is_valve(ValveKind.PRV, ValveKind.PSV, ValveKind.FCV)
+    mode = jnp.where((state.status == Status.ACTIVE) & regulator, Mode.ACTIVE, Mode.OPEN)
+    mode = jnp.where(state.status == Status.CLOSED, Mode.CLOSED, mode).astype(float)
+    return Point(state.flow, state.head, state._draw, mode, state._outlet_mode)

@@ -8,9 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD
-from hydrojax.physics.problem import Channels, Mode, Problem
+from hydrojax.physics.problem import Channels, Mode, Point, Problem
 from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held
-from hydrojax.physics.system import LinkArray
 from hydrojax.solve.dirk import Dirk
 from hydrojax.solve.events import measure_gaps, start_scheduled_ramps
 from hydrojax.solve.failure import Reason
@@ -34,15 +33,18 @@ class Rigid(eqx.Module):
     def operation(self) -> Operation:
         return self.dynamics.operation
 
-    def start(self, cold: Progress, time: Time, flow: LinkArray | None) -> tuple[Transient, Time]:
-        """Start from the steady state, or from its heads and modes with other flows."""
+    def start(self, cold: Progress, time: Time, given: Point | None) -> tuple[Transient, Time]:
+        """Start from the steady state, or from a `given` point under that state's commands."""
         steady = first_solve(self.operation, time, cold)
         system, point = self.operation.system, steady.point
-        if flow is not None:
-            # Water still moving through a link keeps it open for now.
-            moving = point.shut & (jnp.abs(flow) > FLOW_TOLERANCE)
-            mode = jnp.where(moving, Mode.OPEN, point.mode)
-            point = dataclasses.replace(point, flow=flow, mode=mode)
+        if given is not None:
+            moving = given.shut & (jnp.abs(given.flow) > FLOW_TOLERANCE)
+            is_open = self.operation.channels(steady.command, time).opening > 0
+            mode = jnp.where(is_open, jnp.where(moving, Mode.OPEN, given.mode), Mode.CLOSED)
+            head = point.head.at[system.topology.junctions].set(
+                given.head[system.topology.junctions]
+            )
+            point = dataclasses.replace(given, head=head, mode=mode)
         limits = tank_limits(system, point.head[system.topology.tanks])
         latch = jnp.stack([limits.full & ~system.topology.tank_overflows, limits.empty]) * 1.0
         past = jnp.full_like(steady.switched, time)
@@ -59,7 +61,7 @@ class Rigid(eqx.Module):
             latch=latch,
             gaps=measure_gaps(self.dynamics, point.head, latch),
             # Given flows may break the mass balance, and a jump step mends that.
-            horizon=jnp.asarray(NEVER) if flow is None else time + JUMP_STEP,
+            horizon=jnp.asarray(NEVER) if given is None else time + JUMP_STEP,
         )
         return start_scheduled_ramps(self.dynamics, y, None, time), self.dt0
 

@@ -4,6 +4,7 @@ Diffrax's `SaveAt(ts=...)` checks its times through a host callback, which canno
 scan over the reports has none, and keeps the saved rows out of the adjoint's checkpoints.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,10 +29,10 @@ from hydrojax.solve.failure import Failure, Reason
 from hydrojax.solve.operation import Operation
 from hydrojax.solve.progress import Fault, Progress, pump_duty
 from hydrojax.solve.quasi_steady import QuasiSteady
-from hydrojax.solve.result import QUANTITIES, Result, State
+from hydrojax.solve.result import QUANTITIES, Result, State, unknowns
 from hydrojax.solve.rigid import Rigid
 from hydrojax.solve.rules import link_status
-from hydrojax.solve.steady import Time, first_solve, unsolved
+from hydrojax.solve.steady import Time, come_to_rest, first_solve, unsolved
 from hydrojax.solve.transient import Dynamics
 
 Model = QuasiSteady | Rigid
@@ -56,20 +57,11 @@ class Plan(NamedTuple):
     progress_meter: diffrax.AbstractProgressMeter
 
 
-class Start(NamedTuple):
-    """What a run takes from a given initial state."""
-
-    time: Time
-    head: Float[Array, " node"]
-    flow: Float[Array, " link"]
-    command: Float[Array, "3 link"]
-
-
 def _begin(
     topology: Topology,
     params: Params,
     time: Time,
-    start: Start | None,
+    start: State | None,
     schedule: Schedule | ScheduleFunction | None,
     stepwise: bool,
 ) -> tuple[Operation, Progress, Int[Array, "2"]]:
@@ -79,7 +71,7 @@ def _begin(
         command, tank_head = initial_command(topology, params), params.tank_initial_level
         tank_head = params.tank_elevation + tank_head
     else:
-        command, tank_head = start.command, start.head[topology.tanks]
+        command, tank_head = start._command, start.head[topology.tanks]
     operation = Operation(system, command, schedule, stepwise)
     catch_up = start is None or schedule is not None
     return operation, unsolved(operation, time, tank_head, fault, catch_up), invalid
@@ -87,11 +79,22 @@ def _begin(
 
 @eqx.filter_jit
 def run_steady(
-    topology: Topology, params: Params, time: Time, schedule: Schedule | ScheduleFunction | None
+    topology: Topology,
+    params: Params,
+    time: Time,
+    schedule: Schedule | ScheduleFunction | None,
+    status: dict[str, Array],
+    tanks_at_rest: bool,
 ) -> tuple[State, Array]:
     operation, y, invalid = _begin(topology, params, time, None, schedule, stepwise=False)
+    operation = operation.overruled(status)
+    y = first_solve(operation, time, y)
+    if tanks_at_rest:
+        y = come_to_rest(operation, time, y)
     model = QuasiSteady(operation, time, jnp.ones(()), jnp.ones(()))
-    state = _observe(model, first_solve(operation, time, y), time, Alerts.none(topology), invalid)
+    state = _observe(model, y, time, Alerts.none(topology), invalid)
+    if tanks_at_rest:
+        state = dataclasses.replace(state, _kind="equilibrium")
     return state, _noteworthy(state)
 
 
@@ -99,7 +102,7 @@ def run_steady(
 def run(
     topology: Topology,
     params: Params,
-    start: Start | None,
+    start: State | None,
     schedule: Schedule | ScheduleFunction | None,
     plan: Plan,
 ) -> tuple[Result, Array]:
@@ -112,7 +115,7 @@ def run(
     else:
         dynamics = Dynamics(operation, jnp.asarray(plan.smoothing, float), rule_step)
         model = Rigid(dynamics, plan.solver, plan.controller, jnp.asarray(plan.dt0, float))
-    y, memory = model.start(y, t0, None if start is None else start.flow)
+    y, memory = model.start(y, t0, None if start is None else unknowns(start))
 
     # The first interval is empty, and gives the first report. The last may end between reports.
     ends = plan.report_step * np.arange(plan.reports)
@@ -200,6 +203,9 @@ def _observe(model: Model, y: Any, time: Time, alerts: Alerts, invalid: Array) -
         jax.tree.map(lambda new, old: jnp.where(ok, new, old), noted, alerts),
         time=time,
         _command=operation.spread(y.command),
+        _draw=point.draw,
+        _outlet_mode=point.outlet_mode,
+        _kind="transient" if isinstance(model, Rigid) else "steady",
         **{name: _spoilt(values, ok) for name, values in quantities.items()},
     )
 

@@ -1,8 +1,8 @@
-"""The two entry points. They check their arguments and leave the computing to `run`."""
+"""The entry points. They check their arguments and leave the computing to `run`."""
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import diffrax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jax.core import Tracer
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from hydrojax.errors import SimulationError, suggestion
 from hydrojax.network.network import Network, require_float64
@@ -19,7 +19,7 @@ from hydrojax.network.schedule import Schedule, ScheduleFunction
 from hydrojax.network.topology import Topology
 from hydrojax.solve.dirk import Dirk, Sdirk3, as_dirk
 from hydrojax.solve.result import QUANTITIES, SAVED_BY_DEFAULT, Result, State
-from hydrojax.solve.run import Plan, Save, Start, run, run_steady
+from hydrojax.solve.run import Plan, Save, run, run_steady
 from hydrojax.solve.throwing import checked
 
 _DEFAULT_SOLVER = Sdirk3()
@@ -106,11 +106,10 @@ def simulate(
     else:
         raise ValueError(f'`model` must be "rigid" or "quasi-steady", but is {model!r}.')
 
-    start = None
     if initial is not None:
-        if not isinstance(initial, State) or initial.topology.link_ids != topology.link_ids:
+        if not isinstance(initial, State) or initial.topology != topology:
             raise ValueError("`initial` must be a State of this network, such as `result.final`.")
-        start = Start(initial.time, initial.head, initial.flow, initial._command)
+        initial = initial.replace()  # every kind of state then shares one compiled program
     plan = Plan(
         duration=duration,
         report_step=report_step,
@@ -126,7 +125,7 @@ def simulate(
         max_steps=most if max_steps is None else max_steps,
         progress_meter=progress_meter or _NO_METER,
     )
-    result, noteworthy = run(topology, net.params, start, schedule, plan)
+    result, noteworthy = run(topology, net.params, initial, schedule, plan)
     return checked(result, noteworthy) if throw else result
 
 
@@ -134,6 +133,7 @@ def steady_state(
     net: Network,
     time: ArrayLike = 0.0,
     *,
+    status: Mapping[str, ArrayLike] | None = None,
     schedule: Schedule | ScheduleFunction | None = None,
     throw: bool = True,
 ) -> State:
@@ -141,13 +141,41 @@ def steady_state(
 
     Demands and reservoir heads are those of `time`, in seconds. Links are as the timed controls
     have left them by then, and as the level and pressure controls want them. Rules do not act.
-    `schedule` and `throw` are as for `simulate`.
+    `status` overrules all that for some links, by id: 0 closes one and 1 opens it. `schedule` and
+    `throw` are as for `simulate`.
     """
+    state, noteworthy = _at_rest(net, time, status, schedule, tanks=False)
+    return checked(state, noteworthy) if throw else state
+
+
+def equilibrium(
+    net: Network,
+    time: ArrayLike = 0.0,
+    *,
+    status: Mapping[str, ArrayLike] | None = None,
+    schedule: Schedule | ScheduleFunction | None = None,
+    throw: bool = True,
+) -> State:
+    """The paper's operating point: the commands of `steady_state`, with the tanks at rest too.
+
+    A tank may come to rest beyond its limits; `check_assumptions` says so.
+    """
+    state, noteworthy = _at_rest(net, time, status, schedule, tanks=True)
+    return checked(state, noteworthy) if throw else state
+
+
+def _at_rest(
+    net: Network,
+    time: ArrayLike,
+    status: Mapping[str, ArrayLike] | None,
+    schedule: Schedule | ScheduleFunction | None,
+    tanks: bool,
+) -> tuple[State, Array]:
     _require_network(net, schedule)
     if not isinstance(time, Tracer):
         time = _seconds("time", time, 0.0, zero=True)
-    state, noteworthy = run_steady(net.topology, net.params, jnp.asarray(time, float), schedule)
-    return checked(state, noteworthy) if throw else state
+    given = {link: jnp.asarray(value, float) for link, value in (status or {}).items()}
+    return run_steady(net.topology, net.params, jnp.asarray(time, float), schedule, given, tanks)
 
 
 def _require_network(net: Network, schedule: object) -> None:

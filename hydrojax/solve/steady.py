@@ -1,19 +1,22 @@
 """Steady flows at one instant, with tanks held at their levels and the controls obeyed."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hydrojax.network.units import FOOT
+from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.outlets import outlet_layout
 from hydrojax.physics.patterns import INSTANT, multipliers, patterned
-from hydrojax.physics.problem import Limits, Mode, Point, Problem
+from hydrojax.physics.problem import Channels, Limits, Mode, Point, Problem, Storage
 from hydrojax.physics.system import LinkMask, NodeArray, System
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.commands import NONE, OPENING, Command
 from hydrojax.solve.failure import Reason
-from hydrojax.solve.newton import Root, differentiable, find_root
+from hydrojax.solve.newton import Root, differentiable, find_root, select
 from hydrojax.solve.operation import Operation
 from hydrojax.solve.progress import Fault, Integrals, Progress, meter_rates
 
@@ -24,6 +27,7 @@ LEVEL_ROUNDING = 1e-9
 LEAD_IN = 1e-3
 _PRESSURE_TOLERANCE = 0.0005 * FOOT  # EPANET's
 _CONTROL_ROUNDS = 20
+_TRACE_OF_STORAGE = 1e-14  # per second
 
 
 def tank_limits(system: System, tank_head: TankArray) -> Limits:
@@ -112,6 +116,36 @@ def settle(
     rates = Integrals(None, inflow, meter_rates(problem, point, factors))
     switched = jnp.where(jnp.any(command != before.command, axis=0), time, before.switched)
     return Progress(point, command, switched, before.meter, rates, fault)
+
+
+def resting_problem(
+    system: System, factors: Array, channels: Channels, tank_head: TankArray
+) -> Problem:
+    """Tanks take no water, and may settle at any level, as in the paper.
+
+    A trace of storage gives a level to tanks that nothing else holds.
+    """
+    unlimited = jnp.zeros(len(tank_head), bool)
+    storage = Storage(jnp.asarray(_TRACE_OF_STORAGE), system.tanks.volume(tank_head))
+    return Problem(
+        system, factors, channels, tank_head, Limits(unlimited, unlimited), None, storage
+    )
+
+
+def come_to_rest(operation: Operation, time: Time, y: Progress) -> Progress:
+    """Let the tanks of a steady state settle, with every command held."""
+    system, tanks = operation.system, operation.system.topology.tanks
+    factors = multipliers(system.topology, system.params, time)
+    problem = resting_problem(
+        system, factors, operation.channels(y.command, time), y.point.head[tanks]
+    )
+    # A tank that starts at a limit may be all that cut a demand off.
+    fault = select(y.fault.reason == Reason.CUT_OFF, Fault.none(len(y.point.flow)), y.fault)
+    root = find_root(problem, y.point, jnp.ones(len(y.point.flow), bool), fault.failed)
+    point = differentiable(problem, root.point)
+    runaway = jnp.any(jnp.abs(point.head[tanks] - system.tanks.elevation) > IMPOSSIBLE_HEAD)
+    fault = fault.note(runaway, Reason.NO_EQUILIBRIUM, time, point.mode != Mode.OPEN)
+    return dataclasses.replace(y, point=point, fault=fault.note_solve(problem, root, time))
 
 
 def newly_open(operation: Operation, before: Command, after: Command) -> LinkMask:

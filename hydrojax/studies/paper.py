@@ -33,12 +33,21 @@ PUBLISHED = {
 _SAMPLE, _FINE_STEP, _ACCURACY = 300.0, 10.0, 1e-6
 
 
-def _errors(result: Result, reference: EpanetRun, rows: np.ndarray | slice = slice(None)) -> Errors:
-    head = np.abs(np.asarray(result.head) - reference.head)[rows, result.topology.junctions]
-    return Errors(head.max(), np.abs(np.asarray(result.flow) - reference.flow)[rows].max())
+class Pair(NamedTuple):
+    """Our run, EPANET's, and the rows that count."""
+
+    result: Result
+    reference: EpanetRun
+    rows: np.ndarray | slice = slice(None)
+
+    @property
+    def errors(self) -> Errors:
+        result, reference, rows = self
+        head = np.abs(np.asarray(result.head) - reference.head)[rows, result.topology.junctions]
+        return Errors(head.max(), np.abs(np.asarray(result.flow) - reference.flow)[rows].max())
 
 
-def replayed_day(net: Network) -> Errors:
+def replayed_day(net: Network) -> Pair:
     """EPANET's schedule sampled every 300 s and replayed with 300 s ramps. Every sample counts."""
     topology = net.topology
     reference = run_epanet(net, duration=DAY, report_step=_SAMPLE, accuracy=_ACCURACY)
@@ -50,10 +59,10 @@ def replayed_day(net: Network) -> Errors:
         speed=dict(zip(net.pump_ids, speeds, strict=True)),
     )
     result = simulate(net, duration=DAY, report_step=_SAMPLE, smoothing=_SAMPLE, schedule=schedule)
-    return _errors(result, reference)
+    return Pair(result, reference)
 
 
-def controlled_day(net: Network) -> Errors:
+def controlled_day(net: Network) -> Pair:
     """The file's own controls with 60 s ramps, beside EPANET at 10 s steps.
 
     Left out are samples within 900 s of one of EPANET's switches, and from 120 s before to 900 s
@@ -67,10 +76,10 @@ def controlled_day(net: Network) -> Errors:
     since_change = time[:, None] - time[1:][np.diff(demand, axis=0).any(axis=1)]
     near_change = ((since_change >= -120) & (since_change <= 900)).any(axis=1)
     near_switch = (np.abs(time[:, None] - reference.switches) <= 900).any(axis=1)
-    return _errors(result, reference, ~near_change & ~near_switch)
+    return Pair(result, reference, ~near_change & ~near_switch)
 
 
-def fixed_hour(net: Network) -> Errors:
+def fixed_hour(net: Network) -> Pair:
     """One hour without controls, beside EPANET at 10 s steps, compared every minute.
 
     Each demand is its value at time 0 times `1 + 0.1 sin^2(pi t / 1 h)`, sampled every minute,
@@ -91,4 +100,4 @@ def fixed_hour(net: Network) -> Errors:
     reference = run_epanet(
         varied, duration=HOUR, report_step=60.0, hydraulic_step=_FINE_STEP, accuracy=_ACCURACY
     )
-    return _errors(simulate(varied, duration=HOUR, report_step=60.0), reference)
+    return Pair(simulate(varied, duration=HOUR, report_step=60.0), reference)

@@ -1,0 +1,1 @@
+"""The linear model, its margins, and how parameters move them."""

@@ -1,0 +1,126 @@
+"""What `hydrojax reproduce` writes. docs/paper.md explains each difference."""
+
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from hydrojax.cli.console import out, working
+from hydrojax.files import write_atomically
+from hydrojax.inp.examples import example
+from hydrojax.inp.reader import read_inp
+from hydrojax.network.network import Network
+from hydrojax.plot import paper as figures
+from hydrojax.studies import paper, paper_theory
+from hydrojax.studies.paper_theory import Procedures
+
+_EXAMPLES = ("Net1", "Net3", "Anytown")
+_PROCEDURES = {
+    "Anytown": ("41", "3.67e-3", "7.50e-5", "1.29, 693", "2.7e-3, 0.109", "6, 4, 2", "", "1"),
+    "Net3": (
+        "118",
+        "2.06e-5",
+        "2.03e-4",
+        "2.17e-10, 73.3",
+        "3.6e-3, 0.145",
+        "169, 221, 122",
+        "",
+        "0",
+    ),
+}
+_SWEEP = {
+    "stability": ("stability margin (1/s)", "3.30e-6 to 3.46e-6"),
+    "pbh": ("PBH margin", "1.42e-6 to 4.95e-5"),
+    "greatest_kappa": ("greatest kappa", "151 to 171"),
+    "least_kappa": ("least kappa", "about 1.41e-9"),
+    "authority": ("pump authority", "9.71 to 12.1"),
+}
+
+
+def reproduce(folder: Path | None, target: Path) -> None:
+    networks: dict[str, Network] = {}
+    for name in paper.PUBLISHED:
+        if name in _EXAMPLES or folder is not None:
+            networks[name] = (
+                example(name) if name in _EXAMPLES else read_inp(Path(folder or "", f"{name}.inp"))
+            )
+    target.mkdir(parents=True, exist_ok=True)
+    drawn: dict[str, Figure] = {"ramps": figures.ramps(), "networks": figures.maps(networks)}
+    rows = []
+    for name, net in networks.items():
+        with working(f"Simulating {name}"):
+            day, hour = paper.replayed_day(net), paper.fixed_hour(net)
+            controlled = paper.controlled_day(net).errors.head
+        ours, (their_hour, their_day) = (*day.errors, *hour.errors), paper.PUBLISHED[name]
+        pairs = zip(ours, (*their_day, *their_hour), strict=True)
+        rows.append((name, *(f"{a:.1e} ({b:.1e})" for a, b in pairs), f"{controlled:.1e}"))
+        if name in ("Net3", "BELL_CL1"):
+            drawn[f"{name}-day"] = figures.comparison(f"{name}: a replayed day", day)
+        if name == "Net3":
+            drawn["Net3-hour"] = figures.comparison("Net3: an hour of fixed controls", hour)
+    with working("Linearising"):
+        studies = {
+            n: paper_theory.procedures(*paper_theory.operating_point(n)) for n in _PROCEDURES
+        }
+        decays = {name: paper_theory.energy_decay(study.linear) for name, study in studies.items()}
+        sweep = paper_theory.stress_day()
+    drawn["stability"], drawn["procedures"] = (
+        figures.stability(studies, decays),
+        figures.screening(studies),
+    )
+    drawn["demand"] = figures.demand_margins(sweep)
+
+    headers = ("network", "24 h head", "24 h flow", "1 h head", "1 h flow", "own controls, head")
+    lines = [
+        "# The paper's case studies",
+        *_section(
+            "Largest errors beside EPANET, in m and m3/s (the paper's in brackets)", headers, rows
+        ),
+        *_procedures(studies),
+        *_section("Net3 from 200 to 800 L/s", ("quantity", "ours", "paper"), _ranges(sweep)),
+    ]
+    out.print("\n".join(lines), soft_wrap=True)
+    for name, figure in drawn.items():
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png", dpi=110)
+        write_atomically(target / f"{name}.png", picture.getvalue())
+        lines += ["", f"![{name}]({name}.png)"]
+    write_atomically(target / "report.md", "\n".join([*lines, ""]).encode())
+    out.print(f"\nWrote report.md and {len(drawn)} figures to {target}", soft_wrap=True)
+
+
+def _section(title: str, headers: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
+    table = [headers, ["---"] * len(headers), *rows]
+    return ["", f"## {title}", "", *(f"| {' | '.join(row)} |" for row in table)]
+
+
+def _procedures(studies: dict[str, Procedures]) -> list[str]:
+    headers = ["quantity"]
+    columns: list[Sequence[str]] = [
+        (
+            *("active links", "stability margin (1/s)", "PBH margin", "least, greatest kappa"),
+            *("relative residual at 0.25 %, 10 %", "top pipes, direct", "top pipes, total"),
+            "zero eigenvalues of the Laplacian",
+        )
+    ]
+    for name, study in studies.items():
+        kappa, relative = np.asarray(study.linear.kappa), study.residual / study.shift
+        spectrum = np.linalg.eigvalsh(study.linear.laplacian)
+        ours = (
+            *(str(len(kappa)), f"{study.stability:.4g}", f"{study.pbh:.4g}"),
+            f"{kappa.min():.4g}, {kappa.max():.4g}",
+            f"{relative[0]:.3g}, {relative[-1]:.3g}",
+            *(", ".join(ranking.index[:3]) for ranking in (study.direct, study.total)),
+            str(np.sum(np.abs(spectrum) < 1e-8)),
+        )
+        headers += [name, "paper"]
+        columns += [ours, _PROCEDURES[name]]
+    return _section("The linear model", headers, zip(*columns, strict=True))
+
+
+def _ranges(sweep: pd.DataFrame) -> Iterator[tuple[str, str, str]]:
+    for column, (label, published) in _SWEEP.items():
+        yield label, f"{sweep[column].min():.3g} to {sweep[column].max():.3g}", published
