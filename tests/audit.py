@@ -136,7 +136,15 @@ class _Audit:
 
     def links(self):
         t, at = self.t, self.at
-        pipe_loss = self._pipe_loss()
+        pipe_loss, trickle = self._pipe_loss(self.cfs[t.pipes]), self.dq / CFS
+        throttles = at.setting[t.valves] * (t.valve_kind == ValveKind.TCV)
+        trickling = np.concatenate(
+            [
+                self._pipe_loss(np.full(len(pipe_loss), trickle)),
+                np.zeros(len(t.pump_ids)),
+                0.02517 * throttles * trickle**2 / (self.p["valve_diameter"] / FT) ** 4 * FT,
+            ]
+        )
         for link in range(len(at.flow)):
             flow, source, sink = at.flow[link], t.start[link], t.end[link]
             if flow < 0:
@@ -145,6 +153,8 @@ class _Audit:
                 problem = "flow in a shut link" if abs(flow) > self.dq else self._wrongly_shut(link)
             elif abs(flow) > self.dq and (self.empty[source] or self.full[sink]):
                 problem = "flow past a tank limit"
+            elif abs(flow) < 1e-8 and abs(self.drop[link]) < trickling[link]:
+                problem = None  # so resistant that any head drop fits within the flow's tolerance
             elif link < t.pipes.stop:
                 backward = t.check_valve[link] and flow < -self.dq
                 problem = "reverse flow" if backward else self._law(link, pipe_loss[link])
@@ -162,8 +172,8 @@ class _Audit:
             return name
         return None
 
-    def _pipe_loss(self):
-        p, q = self.p, self.cfs[self.t.pipes]
+    def _pipe_loss(self, q):
+        p = self.p
         length, d, rough = p["length"] / FT, p["diameter"] / FT, p["roughness"]
         if self.t.options.headloss == Headloss.HAZEN_WILLIAMS:
             loss = 4.727 * length / rough**1.852 / d**4.871 * np.abs(q) ** 1.852
@@ -215,10 +225,6 @@ class _Audit:
         if not at.regulating[link]:
             return self._law(link, wide_open)
         if kind == ValveKind.TCV:
-            # A huge setting shuts the valve: any flow within the tolerance fits the law.
-            hair = 0.02517 * (self.dq / CFS) ** 2 / (self.p["valve_diameter"][valve] / FT) ** 4 * FT
-            if abs(at.flow[link]) < self.dq and abs(self.drop[link]) < setting * hair:
-                return None
             return self._law(link, setting * per_k)
         if kind == ValveKind.PCV:
             return self._law(link, wide_open / (np.interp(setting, x, y) / 100) ** 2)

@@ -56,7 +56,7 @@ def survey(folder, name):
             return Outcome(
                 name, "UNEXPLAINED", f"ours at {clock(float(result.time[row]))}: {found[:4]}"
             )
-    if result.failure.reason not in (hj.Reason.NONE, hj.Reason.CUT_OFF):
+    if result.failure.reason not in (hj.Reason.NONE, hj.Reason.CUT_OFF, hj.Reason.IMPOSSIBLE_HEAD):
         return Outcome(name, "UNEXPLAINED", result.failure.explain())
     if not entry["compare_until_s"]:
         return Outcome(name, "solved" if result.ok else "stops", result.failure.explain())

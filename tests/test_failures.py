@@ -111,6 +111,14 @@ def test_a_solve_that_cannot_converge_names_the_time_and_the_devices():
         hj.steady_state(net, time=5400.0)
 
 
+def test_a_constant_power_pump_closes_against_a_dead_end_and_fails_at_an_absurd_speed():
+    b = hj.NetworkBuilder().add_reservoir("R", head=0).add_junction("J", demand=5e-5)
+    net = b.add_pump("U", "R", "J", power=50_000).build()
+    assert hj.steady_state(net.replace(base_demand=0.0), throw=False).status[0] == hj.Status.CLOSED
+    with pytest.raises(hj.SimulationError, match="pump U would need over 10,000 m"):
+        hj.steady_state(net.replace(base_demand=0.1, pump_speed=75.0))
+
+
 def test_running_out_of_steps_is_a_failure():
     with pytest.raises(hj.SimulationError, match="max_steps"):
         hj.simulate(NET, model="quasi-steady", hydraulic_step=60.0, max_steps=5)

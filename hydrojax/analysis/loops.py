@@ -134,14 +134,14 @@ class Loops:
         return x
 
     def _side(self, A: sparse.csc_array) -> _Side:
-        identity = sparse.eye_array(len(self.matrices.index), format="csc")
+        identity = sparse.csc_array(sparse.eye_array(len(self.matrices.index)))
         lift = identity - identity[:, self.solved] @ self._inverse(A) @ A[self.solved]
         incidence = sparse.csc_array(A[self.multipliers] @ lift[:, self.links])
         incidence.data = np.round(incidence.data)
         incidence.eliminate_zeros()
         paths, chords = spanning_paths(incidence, self.matrices.E.diagonal()[self.links])
         loops = (
-            sparse.eye_array(len(self.links), format="csc")[:, chords]
+            sparse.csc_array(sparse.eye_array(len(self.links)))[:, chords]
             - paths @ incidence[:, chords]
         )
         basis = sparse.hstack([lift[:, self.links] @ loops, lift[:, self.tanks]])

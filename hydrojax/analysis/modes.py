@@ -26,13 +26,13 @@ class Modes:
     def time_constants(self) -> np.ndarray:
         """Seconds to decay by a factor of e. Infinite for a neutral mode."""
         with np.errstate(divide="ignore"):
-            return 1 / (0.0 - self.eigenvalues.real)
+            return 1 / (0.0 - np.real(self.eigenvalues))
 
     @property
     def periods(self) -> np.ndarray:
         """Seconds for each oscillation. Infinite for a mode that does not oscillate."""
         with np.errstate(divide="ignore"):
-            return 2 * np.pi / np.abs(self.eigenvalues.imag)
+            return 2 * np.pi / np.abs(np.imag(self.eigenvalues))
 
     def leaders(self, mode: int, count: int = 3) -> pd.Series:
         """The links and tanks with the largest shares of one mode."""

@@ -31,7 +31,7 @@ def eigenvalues(matrices: Matrices) -> np.ndarray:
 
 def _ordered(values: np.ndarray) -> np.ndarray:
     values = np.where(np.abs(values) < NEUTRAL, 0.0, values)
-    return values[np.argsort(-values.real, kind="stable")]
+    return values[np.argsort(-np.real(values), kind="stable")]
 
 
 def slowest_eigenvalues(matrices: Matrices, count: int) -> np.ndarray:

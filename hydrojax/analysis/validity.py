@@ -63,7 +63,11 @@ def _steepest(variation: Variation, which: int, dual: Callable[[np.ndarray], np.
             weights = [np.zeros_like(bend), np.zeros_like(bend)]
             weights[which] = dual(bend)
             best = max(best, float(weights[which] @ bend))
-            direction = np.asarray(_hessian_times(variation, tuple(weights), direction))
+            direction = np.asarray(
+                _hessian_times(
+                    variation, (jnp.asarray(weights[0]), jnp.asarray(weights[1])), direction
+                )
+            )
     return best
 
 

@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from hydrojax.network.topology import ValveKind
 from hydrojax.network.units import FOOT
+from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.outlets import OutletArray
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.residual import excess, momentum
@@ -14,6 +15,8 @@ from hydrojax.physics.system import LinkArray, LinkMask
 # and exceeds what leaks through a shut link.
 HEAD_TOLERANCE = 1e-6
 FLOW_TOLERANCE = 1e-4 * FOOT**3
+# The most that a pump with nowhere to deliver forces through the shut links around it, in m3/s.
+_SEEPAGE = 1e-3
 
 
 def head_drop(problem: Problem, point: Point) -> LinkArray:
@@ -57,7 +60,9 @@ def _one_way(problem: Problem, point: Point, drop: LinkArray) -> LinkArray:
 def _stalling(problem: Problem, point: Point, drop: Array, mode: Array) -> Array:
     pumps = problem.topology.pumps
     was = point.mode[pumps]
-    stalls = (was == Mode.OPEN) & (point.flow[pumps] < problem.stalling_flow)
+    lift = problem.throttle[pumps] * point.flow[pumps] - drop
+    stalls = (was == Mode.OPEN) & (point.flow[pumps] < jnp.minimum(problem.stalling_flow, _SEEPAGE))
+    stalls &= lift > IMPOSSIBLE_HEAD / 2  # and not just an iterate that overshot
     stays = (was == Mode.STALLED) & (drop < problem.starving_head)
     stalled = problem.system.pumps.constant_power & problem.forward[pumps] & (stalls | stays)
     return jnp.where(stalled, Mode.STALLED, mode)
@@ -76,9 +81,11 @@ def _regulator(problem: Problem, point: Point, drop: LinkArray, passive: Array) 
     lacking = momentum(problem, point.flow, drop)[links]
     starved = drop[links] > problem.starving_head
 
+    adrift = drop[links] > 10 * problem.starving_head  # beyond even a stalling pump
+
     from_open = jnp.where(over > jnp.where(holds_flow, 0.0, HEAD_TOLERANCE), Mode.ACTIVE, Mode.OPEN)
     # With nothing but itself to set the head on one side, a valve that cannot hold shuts.
-    from_active = jnp.where(starved & ~holds_flow, Mode.CLOSED, Mode.ACTIVE)
+    from_active = jnp.where(adrift & ~holds_flow, Mode.CLOSED, Mode.ACTIVE)
     from_active = jnp.where(lacking > HEAD_TOLERANCE, Mode.OPEN, from_active)
     reopened = jnp.where(over > -drop[links], Mode.ACTIVE, Mode.OPEN)
     kept_shut = jnp.where(starved & (kind == ValveKind.PSV), Mode.FORCED_OPEN, Mode.CLOSED)
@@ -109,3 +116,10 @@ def flow_is_held(problem: Problem, point: Point) -> LinkMask:
     links, kind = problem.system.layout.regulators, problem.system.layout.regulator_kind
     active = (point.mode[links] == Mode.ACTIVE) & (problem.regulating >= 1)
     return point.shut.at[links].max(active & (kind == ValveKind.FCV))
+
+
+def overpowered(problem: Problem, point: Point) -> LinkMask:
+    """The constant-power pumps that deliver, but would need an impossible head for their power."""
+    pumps = problem.topology.pumps
+    beyond = ~point.shut[pumps] & (point.flow[pumps] < problem.stalling_flow)
+    return jnp.zeros_like(point.shut).at[pumps].set(beyond & problem.system.pumps.constant_power)

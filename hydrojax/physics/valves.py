@@ -13,6 +13,7 @@ from hydrojax.physics.pipes import minor_resistance
 from hydrojax.physics.shapes import cross_section, magnitude, piecewise_linear
 
 ValveArray = Float[Array, " valve"]
+_ROUNDED_LOSS = 1e-4  # metres
 _GREATEST_RESISTANCE = 1e8 / FOOT**5  # of a PCV, as in EPANET
 
 
@@ -43,7 +44,10 @@ class Valves(eqx.Module):
         self.topology = topology
         self.resistance = regulating * at_setting + (1 - regulating) * wide_open
         self.forced_loss = jnp.where(kind == ValveKind.PBV, regulating * setting, 0.0)
-        self.creeping_flow = CREEPING_VELOCITY * cross_section(diameter)
+        # Modellers shut a TCV with a huge setting. Narrow the rounding so that it stays harmless.
+        creeping = CREEPING_VELOCITY * cross_section(diameter)
+        excess = jnp.abs(self.resistance) * creeping**2 / _ROUNDED_LOSS
+        self.creeping_flow = creeping / jnp.sqrt(1 + excess)
 
     def loss(self, flow: ValveArray) -> ValveArray:
         """In metres. A PBV loses its setting, whichever way it flows, unless it must lose more."""

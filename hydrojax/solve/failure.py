@@ -23,6 +23,7 @@ class Reason(IntEnum):
     TANK_DRY = 5
     TOO_MANY_STEPS = 6
     NO_EQUILIBRIUM = 7
+    IMPOSSIBLE_HEAD = 8
 
 
 class Failure(eqx.Module):
@@ -74,6 +75,11 @@ class Failure(eqx.Module):
                 return (
                     f"{when}, {listing('tank', names or topology.tank_ids)} cannot come to rest: "
                     "no open path leads to a reservoir that could make up the balance."
+                )
+            case Reason.IMPOSSIBLE_HEAD:
+                return (
+                    f"{when}, {name_links(topology, links)} would need over 10,000 m of head to "
+                    "deliver a constant power that high. Check its power and its speed."
                 )
             case Reason.TOO_MANY_STEPS:
                 return (

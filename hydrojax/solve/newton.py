@@ -86,7 +86,8 @@ class ActiveSetNewton(optx.AbstractRootFinder[Point, Rows, None, _Search]):
         flow = _restrained(problem, old.flow, old.flow - step.link)
         new = Point(flow, old.head - step.node, old.draw - step.outlet, old.mode, old.outlet_mode)
 
-        settled = self._settled(jacobian, new, step) | _stranded(problem, new, step)
+        converged = self._settled(jacobian, new, step)
+        settled = converged | _stranded(problem, new, step)
         wanted, wanted_outlets = link_modes(problem, new), outlet_modes(problem, new)
         restless = wanted != new.mode
         any_restless = jnp.any(restless)
@@ -96,6 +97,11 @@ class ActiveSetNewton(optx.AbstractRootFinder[Point, Rows, None, _Search]):
         roughly = jnp.sum(jnp.abs(step.link) - 1e-4 * jnp.abs(flow)) < 0
         near = settled | (roughly & (state.rounds < _ROUGH_ROUNDS))
         changing = restless & (eager | near)
+        if problem.system.pumps.constant_power.any():
+            # Such a pump's head is what opens the valves ahead of it, so it gives up last.
+            stalling = restless & (wanted == Mode.STALLED)
+            nothing_else = converged & ~jnp.any(restless & ~stalling)
+            changing &= ~stalling | nothing_else | (converged & (state.rounds >= _JOINT_ROUNDS))
         alone = _next_in_turn(restless, state.changes)
         changing &= (state.rounds < _JOINT_ROUNDS) | alone
         search = _Search(

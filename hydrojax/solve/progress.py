@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from hydrojax.physics.patterns import patterned
 from hydrojax.physics.problem import Point, Problem
 from hydrojax.physics.pumps import PumpArray, efficiency, water_power
-from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held, head_drop
+from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held, head_drop, overpowered
 from hydrojax.physics.system import LinkArray, LinkMask
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.commands import Command
@@ -47,6 +47,9 @@ class Fault(eqx.Module):
     def note_solve(self, problem: Problem, root: Root, time: Array) -> "Fault":
         point = root.point
         fault = self.note(~root.converged, Reason.NO_CONVERGENCE, time, root.cycling)
+        if problem.inertia is None and problem.system.pumps.constant_power.any():
+            pumps = overpowered(problem, point)
+            fault = fault.note(jnp.any(pumps), Reason.IMPOSSIBLE_HEAD, time, pumps)
         cut_off = is_cut_off(problem, point, problem.starving_head)
         return fault.note(cut_off, Reason.CUT_OFF, time, flow_is_held(problem, point))
 
