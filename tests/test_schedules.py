@@ -79,7 +79,7 @@ def test_a_schedules_values_and_times_are_differentiable(model):
         assert slope == pytest.approx(float(difference), rel=1e-5)
 
 
-@pytest.mark.parametrize("model", ["quasi-steady", "rigid"])
+@pytest.mark.parametrize("model", ["quasi-steady", pytest.param("rigid", marks=pytest.mark.slow)])
 def test_a_function_of_time_is_followed_and_differentiated(model):
     @jax.jit
     @jax.value_and_grad

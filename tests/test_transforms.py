@@ -29,19 +29,22 @@ def run(multiplier, model, **options):
     return hj.simulate(NET.replace(demand_multiplier=multiplier), model=model, save=SAVE, **options)
 
 
-def test_derivatives_cross_the_level_triggered_switches(model):
+@pytest.mark.parametrize("mode", ["forward", pytest.param("reverse", marks=pytest.mark.slow)])
+def test_derivatives_cross_the_level_triggered_switches(model, mode):
     def outputs(multiplier, **options):
         """The tank's head at 10, 18 and 24 h, and when the pump stops."""
         result = run(multiplier, model, **options)
         return jnp.append(result.head[jnp.array([10, 18, 24]), -1], result.switch_time[18, -1])
 
     difference = (outputs(1 + 1e-6) - outputs(1 - 1e-6)) / 2e-6
-    forward = jax.jacfwd(outputs)(1.0, adjoint=diffrax.ForwardMode())
-    np.testing.assert_allclose(forward, difference, rtol=1e-5)
-    np.testing.assert_allclose(jax.jacrev(outputs)(1.0), difference, rtol=1e-5)
+    if mode == "forward":
+        exact = jax.jacfwd(outputs)(1.0, adjoint=diffrax.ForwardMode())
+    else:
+        exact = jax.jacrev(outputs)(1.0)
+    np.testing.assert_allclose(exact, difference, rtol=1e-5)
     # From central differences on EPANET. Inertia and the ramps move them a little.
     np.testing.assert_allclose(
-        forward[:3], [-15.6, 25.2, -26.4], atol=0.05 if model != "rigid" else 0.4
+        exact[:3], [-15.6, 25.2, -26.4], atol=0.05 if model != "rigid" else 0.4
     )
 
 
@@ -87,7 +90,8 @@ def test_the_run_and_its_gradient_export_for_cuda_with_nothing_dense_or_cpu_only
     assert "stablehlo.while" in module
     assert not re.findall(r"custom_call @(?!Sharding)\w+", module)
     shapes = {tuple(map(int, s.split("x"))) for s in re.findall(r"tensor<([\dx]+)xf64>", module)}
-    assert max(np.prod(shape) for shape in shapes) < len(net.junction_ids) ** 2
+    assert (len(net.link_ids),) in shapes
+    assert all(sum(size >= len(net.junction_ids) for size in shape) < 2 for shape in shapes)
 
 
 def test_a_run_can_go_on_from_where_another_ended(model):
