@@ -82,7 +82,7 @@ def test_the_controllability_measures_follow_their_definitions(point, monkeypatc
         scipy.linalg.svdvals(np.hstack([s * E - A, B]))[-1] for s in np.linalg.eigvals(reduced.A)
     )
     assert hj.pbh_margin(linear) == pytest.approx(pbh, rel=1e-7)
-    monkeypatch.setattr(spectrum, "_DENSE_SVD_STATES", 0)
+    monkeypatch.setattr(spectrum, "_DENSE_SVD_STATES", 1000)
     assert hj.pbh_margin(linear) == pytest.approx(pbh, rel=1e-6)
 
     powers = [

@@ -1,5 +1,6 @@
 """Margins and pump authority over a range of demands."""
 
+import math
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -37,8 +38,8 @@ def demand_sweep(
     if factors.ndim != 1 or not factors.size:
         raise ValueError(f"`factors` must have shape (n,), but has shape {factors.shape}.")
     # Whole batches only: a shorter last one would be compiled apart.
-    batch = min(_BATCH, len(factors))
-    padded = np.resize(factors, -(-len(factors) // batch) * batch)
+    batch = math.ceil(len(factors) / math.ceil(len(factors) / _BATCH))
+    padded = np.resize(factors, math.ceil(len(factors) / batch) * batch)
     rows = _sweep(net, padded, jnp.asarray(time, float), status, at_rest, horizon, step, batch)
     table = {name: np.asarray(rows[name])[: len(factors)] for name in _COLUMNS}
     return pd.DataFrame(table, pd.Index(factors, name="factor"))

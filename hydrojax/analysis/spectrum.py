@@ -12,7 +12,7 @@ from hydrojax.analysis.pencil import Matrices
 
 # Slower than this, per second, a mode is neutral: tanks that no reservoir holds.
 NEUTRAL = 1e-10
-_DENSE_SVD_STATES = 300
+_DENSE_SVD_STATES = 20  # ARPACK needs a few more states than vectors
 
 
 class Eigenpair(NamedTuple):
