@@ -74,7 +74,8 @@ def test_what_a_file_cannot_hold_is_refused_and_nothing_is_lost(path):
     for change, message in (
         ({"tank_demand": 0.1}, 'no place for the `tank_demand` of "T"'),
         ({"length": np.nan}, '`length` of pipe "P1" must be finite'),
-        ({"tank_initial_level": 9.0}, "initial level"),
+        ({"tank_initial_level": 9.0}, "`tank_initial_level` .* within"),
+        ({"demand_multiplier": -1.0}, "multiplier is -1, but must be positive"),
     ):
         with pytest.raises(hj.InpError, match=message):
             hj.write_inp(net.replace(**change), path)

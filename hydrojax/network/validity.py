@@ -49,6 +49,12 @@ def _tank_range(topology: Topology, params: Params) -> Array:
     return params.tank_max_level - params.tank_min_level
 
 
+def _tank_room(topology: Topology, params: Params) -> Array:
+    """A millimetre of grace lets the level of a tank that starts at a limit be perturbed."""
+    level = params.tank_initial_level
+    return jnp.minimum(level - params.tank_min_level, params.tank_max_level - level) + 1e-3
+
+
 def _pressure_range(topology: Topology, params: Params) -> Array:
     span = params.required_pressure - params.minimum_pressure
     return span if topology.options.pressure_driven else jnp.ones(())
@@ -60,6 +66,7 @@ _REQUIREMENTS = [
     _curve("pump_curve_head", "positive and falling", -1),
     _Requirement("pump_power", "positive", "positive", _power),
     _Requirement("tank_max_level", "at least the minimum level", "non-negative", _tank_range),
+    _Requirement("tank_initial_level", "within the tank's limits", "non-negative", _tank_room),
     _Requirement("required_pressure", "above the minimum pressure", "positive", _pressure_range),
 ]
 

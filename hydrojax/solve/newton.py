@@ -24,6 +24,8 @@ _STEADY_ITERATIONS, _STAGE_ITERATIONS = 300, 60
 # To break cycles, modes change ever more warily: after every iteration at first, then in rounds
 # once the flows have roughly settled, then once they have fully, and at last one link at a time.
 _EAGER_ITERATIONS, _ROUGH_ROUNDS, _JOINT_ROUNDS = 6, 2, 6
+# Outlets are many and seldom cycle, so they stay eager for longer.
+_EAGER_OUTLET_ITERATIONS = 30
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
@@ -104,9 +106,12 @@ class ActiveSetNewton(optx.AbstractRootFinder[Point, Rows, None, _Search]):
             changing &= ~stalling | nothing_else | (converged & (state.rounds >= _JOINT_ROUNDS))
         alone = _next_in_turn(restless, state.changes)
         changing &= (state.rounds < _JOINT_ROUNDS) | alone
+        outlet_mode = jnp.where(
+            near | (state.iteration < _EAGER_OUTLET_ITERATIONS), wanted_outlets, new.outlet_mode
+        )
         search = _Search(
             mode=jnp.where(changing, wanted, new.mode),
-            outlet_mode=jnp.where(near | (state.iteration < 30), wanted_outlets, new.outlet_mode),
+            outlet_mode=outlet_mode,
             changes=state.changes + (changing & ~eager),
             iteration=state.iteration + 1,
             rounds=state.rounds + (any_restless & near & ~eager),
@@ -114,7 +119,8 @@ class ActiveSetNewton(optx.AbstractRootFinder[Point, Rows, None, _Search]):
         )
         # Modes that cut off a demand give absurd heads. They show which device must change,
         # but rounding has spoilt the flows, so the next iteration starts from the old ones.
-        spoilt = ~quiet & (eager | near) & (self.norm(step.node) > 10 * IMPOSSIBLE_HEAD)
+        switching = jnp.any(changing) | jnp.any(outlet_mode != new.outlet_mode)
+        spoilt = switching & (self.norm(step.node) > 10 * IMPOSSIBLE_HEAD)
         return select(spoilt, old, new), search, None
 
     def _settled(self, jacobian: Jacobian, new: Point, step: Rows) -> Flag:
