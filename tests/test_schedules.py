@@ -76,7 +76,10 @@ def test_a_schedules_values_and_times_are_differentiable(model):
         one_sided = model == "quasi-steady" and (which, entry) == (2, 2)
         difference = (here - down[0]) / step if one_sided else (up[0] - down[0]) / (2 * step)
         assert difference != 0
-        assert slope == pytest.approx(float(difference), rel=1e-5)
+        # Where a ramp coincides with a pattern's, the steps on either side differ, so the computed
+        # result has a kink the size of the solver's tolerance. See docs/derivatives.md.
+        coincides = model == "rigid" and (which, entry) == (2, 2)
+        assert slope == pytest.approx(float(difference), rel=1e-4 if coincides else 1e-5)
 
 
 @pytest.mark.parametrize("model", ["quasi-steady", pytest.param("rigid", marks=pytest.mark.slow)])
