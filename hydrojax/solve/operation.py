@@ -20,7 +20,6 @@ from hydrojax.solve.commands import OPENING, REGULATING, SETTING, Actions, Comma
 
 NEVER = 1e30  # finite, so that derivatives through unused times stay finite
 ControlArray = Float[Array, " control"]
-ControlMask = Bool[Array, " control"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,6 @@ class Time(IntEnum):
 class Option(IntEnum):
     TRIALS = 0
     ACCURACY = 1
-    DEMAND_MULTIPLIER = 4
     UNBALANCED = 14
 
 
