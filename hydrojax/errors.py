@@ -24,6 +24,14 @@ class AnalysisError(ValueError):
     """A linear analysis that cannot be done. The message says why, and what to do instead."""
 
 
+class TableError(ValueError):
+    """Observations or groups that cannot be used. The message names the place and the cause."""
+
+
+class SweepError(RuntimeError):
+    """A sweep that cannot go on, such as one given the folder of a different sweep."""
+
+
 class EpanetError(RuntimeError):
     """EPANET refused a file or could not solve it."""
 

@@ -9,7 +9,15 @@ from typing import Any
 import typer
 from rich.console import Console
 
-from hydrojax.errors import AnalysisError, EpanetError, InpError, InpWarning, SimulationError
+from hydrojax.errors import (
+    AnalysisError,
+    EpanetError,
+    InpError,
+    InpWarning,
+    SimulationError,
+    SweepError,
+    TableError,
+)
 
 # Ids and titles come from the user's file, so no text is taken for markup.
 out = Console(markup=False, emoji=False, highlight=False)
@@ -46,6 +54,17 @@ class UsageError(Exception):
     """Options that do not make sense together."""
 
 
+_USER_ERRORS = (
+    AnalysisError,
+    EpanetError,
+    InpError,
+    SimulationError,
+    SweepError,
+    TableError,
+    UsageError,
+)
+
+
 @contextmanager
 def user_errors() -> Iterator[None]:
     """Show the user's mistakes as plain messages, and leave tracebacks for ours."""
@@ -56,7 +75,7 @@ def user_errors() -> Iterator[None]:
         )
         try:
             yield
-        except (AnalysisError, InpError, SimulationError, EpanetError, UsageError) as error:
+        except _USER_ERRORS as error:
             err.print(f"Error: {error}", style="red")
             raise typer.Exit(1) from None
         except BrokenPipeError:

@@ -1,0 +1,1 @@
+"""A module for each command: its options, and an `EXAMPLE`. Each imports its work late."""

@@ -1,0 +1,35 @@
+"""`hydrojax simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hydrojax.cli.console import user_errors
+from hydrojax.cli.options import Duration, Encoding, File, Model, ModelOption, ReportStep, Smoothing
+
+EXAMPLE = "hydrojax simulate Net3 --duration 48h --out results"
+
+
+def simulate(
+    file: File,
+    model: ModelOption = Model.RIGID,
+    duration: Duration = None,
+    report_step: ReportStep = None,
+    smoothing: Smoothing = 60.0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write CSV tables into this folder.")
+    ] = None,
+    encoding: Encoding = None,
+) -> None:
+    """Run a network, and print its pressures, tank levels, switches and warnings."""
+    with user_errors():
+        from hydrojax.cli import running, summary, tables
+
+        net = running.load(file, encoding)
+        if out is not None:
+            tables.check_folder(out, net)
+        result = running.run(net, model.value, duration, report_step, smoothing)
+        summary.show(net, result, model.value)
+        if out is not None:
+            tables.write(result, out)

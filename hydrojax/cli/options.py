@@ -1,0 +1,39 @@
+"""The arguments and options that several commands share."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from hydrojax.cli.console import parse_time
+
+
+class Model(StrEnum):
+    RIGID = "rigid"
+    QUASI_STEADY = "quasi-steady"
+
+
+File = Annotated[
+    str, typer.Argument(help="An EPANET .inp file, or an example such as Net3.", metavar="FILE")
+]
+ModelOption = Annotated[
+    Model, typer.Option(help="rigid has inertia and ramps; quasi-steady is EPANET's model.")
+]
+Duration = Annotated[
+    float | None,
+    typer.Option(
+        parser=parse_time,
+        metavar="TIME",
+        help="Such as 24h, 90min, 7d, 6:30, or plain seconds. Default: the file's.",
+    ),
+]
+ReportStep = Annotated[
+    float | None,
+    typer.Option(parser=parse_time, metavar="TIME", help="Between results. Default: the file's."),
+]
+Smoothing = Annotated[
+    float, typer.Option(parser=parse_time, metavar="TIME", help="The rigid model's ramp width.")
+]
+Encoding = Annotated[
+    str | None, typer.Option(help="The file's encoding, such as cp1250. Default: detected.")
+]
