@@ -23,12 +23,13 @@ from hydrojax.network.network import Network
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.problem import Inertia, Mode, Storage, free_nodes
-from hydrojax.physics.residual import link_balance
+from hydrojax.physics.residual import link_balance, needed_head
 from hydrojax.physics.system import LinkArray, LinkMask, NodeArray, System
 from hydrojax.solve.commands import REGULATING
-from hydrojax.solve.jacobian import Jacobian, plan_for, slope_of
+from hydrojax.solve.jacobian import Jacobian, slope_of
 from hydrojax.solve.result import State, unknowns
 from hydrojax.sparse import laplacian
+from hydrojax.sparse.plan import Plan
 
 Regulators = Literal["exact", "open"]
 Label = tuple[str, str]
@@ -187,7 +188,9 @@ def linear_model(
 
     def balance(setting: LinkArray) -> LinkArray:
         problem = with_terms(problem_at(system, state, setting), inertia, storage)
-        return link_balance(problem, point, point.flow, start, end)
+        return link_balance(
+            problem, point, point.flow, needed_head(problem, point.flow), start, end
+        )
 
     problem = with_terms(problem_at(system, state), inertia, storage)
     jacobian, drive = Jacobian(problem, point), -slope_of(balance, state.setting)
@@ -238,6 +241,8 @@ def _supplied(topology: Topology, is_open: LinkMask) -> Bool[Array, " node"]:
     """Which nodes have an open path to a tank or reservoir, found by a solve so that it traces."""
     free, weight = free_nodes(topology, tanks=False), is_open.astype(float)
     leak = jnp.full(len(free), 1e-30)
-    operator = laplacian.Laplacian(weight, weight, leak, plan_for(topology, False))
+    operator = laplacian.Laplacian(
+        weight, weight, leak, Plan(topology.start, topology.end, free, True)
+    )
     # Each node is pulled faintly towards 1, and firmly towards the 0 of any source that it reaches.
     return jax.lax.stop_gradient(laplacian.solve(operator, leak)) < 0.5

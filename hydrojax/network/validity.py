@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 from hydrojax.network.network import element_ids
 from hydrojax.network.params import Params, Sign
 from hydrojax.network.topology import PumpKind, Topology
+from hydrojax.sparse.kernels import least, together
 
 _FIELDS = {field.name: field.metadata for field in dataclasses.fields(Params)}
 _FLOORS = {"any": -np.finfo(float).max, "non-negative": 0.0, "positive": np.finfo(float).tiny}
@@ -75,16 +76,15 @@ def find_invalid(topology: Topology, params: Params) -> Int[Array, "2"]:
     """The first requirement that fails and the element that fails it, or -1 twice."""
     params = lax.stop_gradient(params)
     margins = [requirement.margin(topology, params) for requirement in _REQUIREMENTS]
-    sizes = [margin.size for margin in margins]
-    starts, widths = np.cumsum([0, *sizes]), [(*m.shape, 1, 1)[1] for m in margins]
     # One array for them all compiles much faster than a comparison for each.
     values = jnp.concatenate([margin.ravel() for margin in margins])
+    sizes = [margin.size for margin in margins]
     floors = np.repeat([_FLOORS[requirement.sign] for requirement in _REQUIREMENTS], sizes)
-    valid = (values >= floors) & (values < jnp.inf)
-    first = jnp.min(jnp.where(valid, len(values), jnp.arange(len(values))))
-    which = jnp.sum(first >= starts[1:-1])
-    element = (first - jnp.asarray(starts)[which]) // jnp.asarray(widths)[which]
-    return jnp.where(first < len(values), jnp.stack([which, element]), -1)
+    rows = [np.arange(margin.size) // (*margin.shape, 1, 1)[1] for margin in margins]
+    codes = np.concatenate([(which << 32) + row for which, row in enumerate(rows)])
+    valid, none = (values >= floors) & (values < jnp.inf), len(margins) << 32
+    (first,) = together(least(jnp.where(valid, none, codes)))
+    return jnp.where(first < none, (first >> np.array([32, 0])) & 0xFFFFFFFF, -1)
 
 
 def explain_invalid(topology: Topology, requirement: int, element: int) -> str:

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from hydrojax.network.params import Params
 from hydrojax.network.topology import NO_PATTERN, Topology
 from hydrojax.physics.shapes import ramp
+from hydrojax.sparse.kernels import add_at, take
 
 # Times closer than this, in seconds, are the same instant.
 INSTANT = 1e-6
@@ -42,7 +43,9 @@ def multipliers(
 def patterned(base: Array, pattern: Int[np.ndarray, " n"], factors: Array) -> Float[Array, " n"]:
     if (pattern == NO_PATTERN).all():
         return base
-    return base * factors[pattern[0] if (pattern == pattern[0]).all() else pattern]
+    if (pattern == pattern[0]).all():
+        return base * factors[int(pattern[0])]
+    return base * take(factors, pattern % len(factors))
 
 
 def junction_demand(topology: Topology, params: Params, factors: Array) -> Array:
@@ -50,5 +53,5 @@ def junction_demand(topology: Topology, params: Params, factors: Array) -> Array
     demand = patterned(params.base_demand, topology.demand_pattern, factors)
     junctions = len(topology.junction_ids)
     if len(topology.demand_junction) > junctions:
-        demand = jnp.zeros(junctions).at[topology.demand_junction].add(demand)
+        demand = add_at(jnp.zeros(junctions), topology.demand_junction, demand)
     return params.demand_multiplier * demand

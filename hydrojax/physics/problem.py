@@ -15,6 +15,7 @@ from hydrojax.physics.pumps import PumpArray
 from hydrojax.physics.system import LinkArray, LinkMask, NodeArray, System
 from hydrojax.physics.tanks import TankArray
 from hydrojax.physics.valves import Valves, throttling
+from hydrojax.sparse.kernels import add_at, take
 
 
 class Mode(IntEnum):
@@ -119,9 +120,9 @@ class Problem(eqx.Module):
 
         links, kind = layout.regulators, layout.regulator_kind
         held_node = np.where(kind == ValveKind.PRV, topology.end[links], topology.start[links])
-        datum = jnp.where(kind == ValveKind.FCV, 0.0, system.elevation[held_node])
+        datum = jnp.where(kind == ValveKind.FCV, 0.0, take(system.elevation, held_node))
         self.target = datum + setting[links]
-        self.regulating = channels.regulating[links]
+        self.regulating = channels.regulating[links] * layout.is_regulator[links]
 
     @property
     def topology(self) -> Topology:
@@ -160,7 +161,13 @@ def _directions(system: System, channels: Channels, limits: Limits) -> tuple[Lin
     checking = topology.is_valve(ValveKind.PRV, ValveKind.PSV) & (channels.regulating > 0)
     backward = forward & ~layout.one_way & ~checking
 
-    inward, tank = layout.into_tank > 0, layout.tank_of_link
-    takes, gives = ~limits.full[tank] | topology.tank_overflows[tank], ~limits.empty[tank]
-    forward = forward.at[layout.tank_links].min(jnp.where(inward, takes, gives))
-    return forward, backward.at[layout.tank_links].min(jnp.where(inward, gives, takes))
+    if not layout.tank_links.size:
+        return forward, backward
+
+    # One table for both directions: its rows are the links forward, and then backward.
+    links, tanks, inward = len(is_pump), len(topology.tank_ids), layout.into_tank > 0
+    barring = jnp.concatenate([limits.full & ~topology.tank_overflows, limits.empty])
+    reason = np.append(layout.tank_of_link + tanks * ~inward, layout.tank_of_link + tanks * inward)
+    rows = np.append(layout.tank_links, layout.tank_links + links)
+    bars = add_at(jnp.zeros(2 * links, jnp.int8), rows, take(barring, reason).astype(jnp.int8))
+    return forward & (bars[:links] == 0), backward & (bars[links:] == 0)

@@ -11,14 +11,16 @@ Each row depends on few unknowns, and the functions here are elementwise in them
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from hydrojax.network.topology import ValveKind
+from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import LEAST_RESISTANCE
-from hydrojax.physics.outlets import OutletArray
+from hydrojax.physics.outlets import OutletArray, outlet_layout
 from hydrojax.physics.problem import Mode, Point, Problem, shut_resistance
-from hydrojax.physics.system import LinkArray, NodeArray
+from hydrojax.physics.system import LinkArray, NodeArray, layout_of
 from hydrojax.physics.valves import throttling
+from hydrojax.sparse.kernels import add_at, patch, take
 
 RegulatorArray = Float[Array, " regulator"]
 # An active PRV or PSV gives way by 1 micrometre for each m3/s, and by as much for each 1 cm3/s that
@@ -35,16 +37,16 @@ class Rows(NamedTuple):
     outlet: OutletArray
 
 
-def residual(problem: Problem, point: Point) -> Rows:
-    head = heads(problem, point.head)
-    topology, junction = problem.topology, problem.outlets.layout.junction
-    start, end = head[topology.start], head[topology.end]
+def residual(problem: Problem, point: Point, needed: LinkArray | None = None) -> Rows:
+    """`needed` is the `needed_head` of the flows, if that is already known."""
+    head, junction = heads(problem, point.head), problem.outlets.layout.junction
     balance = problem.system.net_outflow(point.flow) + problem.demand + storing(problem, head)
-    balance = balance.at[junction].add(problem.outlets.outflow(point.draw))
+    balance = add_at(balance, junction, problem.outlets.outflow(point.draw))
+    needed = needed_head(problem, point.flow) if needed is None else needed
     return Rows(
-        link_balance(problem, point, point.flow, start, end),
+        link_balance(problem, point, point.flow, needed, *problem.system.at_ends(head)),
         jnp.where(problem.free, balance, point.head - problem.fixed_head),
-        outlet_balance(problem, point, point.draw, head[junction]),
+        outlet_balance(problem, point, point.draw, take(head, junction)),
     )
 
 
@@ -52,28 +54,28 @@ def heads(problem: Problem, head: NodeArray) -> NodeArray:
     return jnp.where(problem.free, head, problem.fixed_head)
 
 
-def link_loss(problem: Problem, flow: LinkArray) -> LinkArray:
-    """The head that each open link takes from a steady flow. A pump's is negative."""
+def needed_head(problem: Problem, flow: LinkArray, links: slice = slice(0, None)) -> Array:
+    """The head drop that open links need for a flow: to lose, and to accelerate.
+
+    A pump's is negative. `links` may be a span of valves, to leave the other laws out.
+    """
     system, topology = problem.system, problem.topology
-    seen = flow * topology.units.flow_rounding
-    pipes, pumps, valves = topology.pipes, topology.pumps, topology.valves
+    rounding, losses = topology.units.flow_rounding, []
+    first = 0 if links.start < topology.valves.start else topology.valves.start
+    if first < topology.pipes.stop:
+        losses.append(system.pipes.loss(flow[topology.pipes] * rounding))
     # Curves are in the file's own units, so EPANET's rounding of those cancels.
-    pump_flow = jnp.where(system.pumps.constant_power, seen[pumps], flow[pumps])
-    valve_flow = jnp.where(topology.valve_kind == ValveKind.GPV, flow[valves], seen[valves])
-    losses = [
-        system.pipes.loss(seen[pipes]),
-        -system.pumps.gain(pump_flow, problem.speed, problem.stalling_flow),
-        problem.valves.loss(valve_flow),
-    ]
-    return jnp.concatenate(losses) + (problem.throttle + LEAST_RESISTANCE) * flow
-
-
-def momentum(problem: Problem, flow: LinkArray, drop: LinkArray) -> LinkArray:
-    """The head that an open link needs for this flow, less the `drop` that it has."""
-    needed = link_loss(problem, flow)
+    if first < topology.pumps.stop and topology.pump_ids:
+        seen = flow[topology.pumps] * np.where(system.pumps.constant_power, rounding, 1.0)
+        losses.append(-system.pumps.gain(seen, problem.speed, problem.stalling_flow))
+    if topology.valve_ids:
+        seen = flow[topology.valves] * np.where(topology.valve_kind == ValveKind.GPV, 1.0, rounding)
+        losses.append(problem.valves.loss(seen))
+    needed = jnp.concatenate(losses)[links.start - first :][: len(flow[links])]
+    needed += (problem.throttle[links] + LEAST_RESISTANCE) * flow[links]
     if problem.inertia is not None:
-        needed += problem.inertia.weight * (flow - problem.inertia.anchor)
-    return needed - drop
+        needed += problem.inertia.weight[links] * (flow - problem.inertia.anchor)[links]
+    return needed
 
 
 def excess(
@@ -86,23 +88,26 @@ def excess(
 
 
 def link_balance(
-    problem: Problem, point: Point, flow: LinkArray, start: LinkArray, end: LinkArray
+    problem: Problem,
+    point: Point,
+    flow: LinkArray,
+    needed: LinkArray,
+    start: LinkArray,
+    end: LinkArray,
 ) -> LinkArray:
-    """The links' rows, in metres, in the modes of `point`."""
+    """The links' rows, in metres, in the modes of `point`, given the `needed_head` of `flow`."""
     system, shut, drop = problem.system, shut_resistance(problem.inertia), start - end
-    rows = momentum(problem, flow, drop)
+    rows = needed - drop
     links, kind = system.layout.regulators, system.layout.regulator_kind
-    if links.size:
+    if kind.size:
         weight, is_open = problem.regulating, rows[links]
         over = excess(problem, flow[links], start[links], end[links])
         held_head = over + _DROOP * flow[links] - _GIVE * drop[links] / shut
-        stiffness = throttling(1 - weight, system.half_open_resistance[links], shut)
-        active = jnp.where(
-            kind == ValveKind.FCV,
-            is_open + stiffness * over,
-            weight * held_head + (1 - weight) * is_open,
-        )
-        rows = rows.at[links].set(jnp.where(point.mode[links] == Mode.ACTIVE, active, is_open))
+        active = weight * held_head + (1 - weight) * is_open
+        if (holds_flow := kind == ValveKind.FCV).any():
+            stiffness = throttling(1 - weight, system.half_open_resistance[links], shut)
+            active = jnp.where(holds_flow, is_open + stiffness * over, active)
+        rows = patch(rows, links, jnp.where(point.mode[links] == Mode.ACTIVE, active, is_open))
     return jnp.where(point.shut, shut * flow - drop, rows)
 
 
@@ -115,14 +120,23 @@ def storing(problem: Problem, head: NodeArray) -> NodeArray:
         taken = jnp.where(system.layout.adrift, seepage, 0.0)
     if problem.storage is not None:
         gained = system.tanks.volume(head[tanks]) - problem.storage.anchor
-        taken = taken.at[tanks].set(problem.storage.rate * gained + system.tanks.spill(head[tanks]))
+        taken = patch(taken, tanks, problem.storage.rate * gained + system.tanks.spill(head[tanks]))
     return taken
+
+
+def stores(topology: Topology, tanks: bool) -> Bool[np.ndarray, " node"]:
+    """The nodes at which `storing` or an outlet can take water."""
+    takes = layout_of(topology).adrift.copy()
+    takes[outlet_layout(topology).junction], takes[topology.tanks] = True, tanks
+    return takes
 
 
 def outlet_balance(
     problem: Problem, point: Point, draw: OutletArray, head: OutletArray
 ) -> OutletArray:
     """The outlets' rows: a draw follows its law, or sits at none or at the full demand."""
+    if not draw.size:
+        return draw
     bound = jnp.where(point.outlet_mode == Mode.ACTIVE, 1.0, 0.0)
     follows = problem.outlets.head(draw) - head
     return jnp.where(point.outlet_mode == Mode.OPEN, follows, draw - bound)

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from hydrojax.sparse.kernels import exp_once
+
 
 def cross_section(diameter: Array) -> Array:
     return jnp.pi / 4 * diameter**2
@@ -16,7 +18,7 @@ def magnitude(x: Array, softness: ArrayLike) -> Array:
 
 def signed_power(x: Array, exponent: ArrayLike, softness: ArrayLike) -> Array:
     """`x |x|^(exponent - 1)`, made linear within `softness` of zero, and smooth everywhere."""
-    return x * jnp.exp((exponent - 1) / 2 * jnp.log(x**2 + softness**2))
+    return x * exp_once((exponent - 1) / 2 * jnp.log(x**2 + softness**2))
 
 
 def piecewise_linear(

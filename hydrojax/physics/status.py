@@ -1,6 +1,7 @@
 """The conditions by which check valves, pumps, regulators and outlets change mode."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from hydrojax.network.topology import ValveKind
@@ -8,8 +9,9 @@ from hydrojax.network.units import FOOT
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.outlets import OutletArray
 from hydrojax.physics.problem import Mode, Point, Problem
-from hydrojax.physics.residual import excess, momentum
+from hydrojax.physics.residual import excess, needed_head
 from hydrojax.physics.system import LinkArray, LinkMask
+from hydrojax.sparse.kernels import patch, take
 
 # A device changes mode only when its condition fails by more than this. The flow is EPANET's,
 # and exceeds what leaks through a shut link.
@@ -20,18 +22,20 @@ _SEEPAGE = 1e-3
 
 
 def head_drop(problem: Problem, point: Point) -> LinkArray:
-    return point.head[problem.topology.start] - point.head[problem.topology.end]
+    return jnp.subtract(*problem.system.at_ends(point.head))
 
 
 def link_modes(problem: Problem, point: Point) -> LinkArray:
     """The mode that each link should have, given the flows and heads found in its present one."""
-    drop = head_drop(problem, point)
+    start, end = problem.system.at_ends(point.head)
+    drop, layout = start - end, problem.system.layout
     mode = _one_way(problem, point, drop)
     if problem.system.pumps.constant_power.any():
         pumps = problem.topology.pumps
-        mode = mode.at[pumps].set(_stalling(problem, point, drop[pumps], mode[pumps]))
-    if (links := problem.system.layout.regulators).size:
-        mode = mode.at[links].set(_regulator(problem, point, drop, mode[links]))
+        mode = patch(mode, pumps, _stalling(problem, point, drop[pumps], mode[pumps]))
+    if layout.regulator_kind.size:
+        links = layout.regulators
+        mode = patch(mode, links, _regulator(problem, point, start[links], end[links], mode[links]))
     return mode
 
 
@@ -68,41 +72,37 @@ def _stalling(problem: Problem, point: Point, drop: Array, mode: Array) -> Array
     return jnp.where(stalled, Mode.STALLED, mode)
 
 
-def _regulator(problem: Problem, point: Point, drop: LinkArray, passive: Array) -> Array:
+def _regulator(problem: Problem, point: Point, start: Array, end: Array, passive: Array) -> Array:
     """A regulator throttles just enough to keep its setting, and can never add head.
 
     `passive` is the mode that it would have as a plain check valve.
     """
-    topology, layout = problem.topology, problem.system.layout
-    links, kind = layout.regulators, layout.regulator_kind
-    was, holds_flow = point.mode[links], kind == ValveKind.FCV
-    start, end = point.head[topology.start[links]], point.head[topology.end[links]]
+    links, kind = problem.system.layout.regulators, problem.system.layout.regulator_kind
+    was, holds_flow, drop = point.mode[links], kind == ValveKind.FCV, start - end
     over = excess(problem, point.flow[links], start, end)
-    lacking = momentum(problem, point.flow, drop)[links]
-    starved = drop[links] > problem.starving_head
-
-    adrift = drop[links] > 10 * problem.starving_head  # beyond even a stalling pump
+    lacking = needed_head(problem, point.flow, links) - drop
+    starved = drop > problem.starving_head
+    adrift = drop > 10 * problem.starving_head  # beyond even a stalling pump
 
     from_open = jnp.where(over > jnp.where(holds_flow, 0.0, HEAD_TOLERANCE), Mode.ACTIVE, Mode.OPEN)
     # With nothing but itself to set the head on one side, a valve that cannot hold shuts.
     from_active = jnp.where(adrift & ~holds_flow, Mode.CLOSED, Mode.ACTIVE)
     from_active = jnp.where(lacking > HEAD_TOLERANCE, Mode.OPEN, from_active)
-    reopened = jnp.where(over > -drop[links], Mode.ACTIVE, Mode.OPEN)
+    reopened = jnp.where(over > -drop, Mode.ACTIVE, Mode.OPEN)
     kept_shut = jnp.where(starved & (kind == ValveKind.PSV), Mode.FORCED_OPEN, Mode.CLOSED)
     from_closed = jnp.where(over < -HEAD_TOLERANCE, reopened, kept_shut)
     from_closed = jnp.where(holds_flow, Mode.OPEN, from_closed)
     from_forced = jnp.where(over > 0, Mode.FORCED_OPEN, Mode.OPEN)
-    mode = jnp.select(
-        [was == Mode.OPEN, was == Mode.ACTIVE, was == Mode.CLOSED],
-        [from_open, from_active, from_closed],
-        from_forced,
-    )
+    mode = jnp.where(was == Mode.CLOSED, from_closed, from_forced)
+    mode = jnp.where(was == Mode.OPEN, from_open, jnp.where(was == Mode.ACTIVE, from_active, mode))
     return jnp.where((problem.regulating > 0) & (passive == Mode.OPEN), mode, passive)
 
 
 def outlet_modes(problem: Problem, point: Point) -> OutletArray:
     outlets, layout, was = problem.outlets, problem.outlets.layout, point.outlet_mode
-    pressure = point.head[layout.junction] - outlets.threshold
+    if not was.size:
+        return was
+    pressure = take(point.head, layout.junction) - outlets.threshold
     following = jnp.where(layout.one_way & (point.draw < 0), Mode.CLOSED, Mode.OPEN)
     following = jnp.where(layout.is_demand & (point.draw > 1), Mode.ACTIVE, following)
     released = jnp.where(
@@ -114,12 +114,25 @@ def outlet_modes(problem: Problem, point: Point) -> OutletArray:
 def flow_is_held(problem: Problem, point: Point) -> LinkMask:
     """The links whose flow does not answer to head: shut ones, and FCVs at their setting."""
     links, kind = problem.system.layout.regulators, problem.system.layout.regulator_kind
+    if not (holds_flow := kind == ValveKind.FCV).any():
+        return point.shut
     active = (point.mode[links] == Mode.ACTIVE) & (problem.regulating >= 1)
-    return point.shut.at[links].max(active & (kind == ValveKind.FCV))
+    return patch(point.shut, links, point.shut[links] | (active & holds_flow))
 
 
 def overpowered(problem: Problem, point: Point) -> LinkMask:
     """The constant-power pumps that deliver, but would need an impossible head for their power."""
     pumps = problem.topology.pumps
     beyond = ~point.shut[pumps] & (point.flow[pumps] < problem.stalling_flow)
-    return jnp.zeros_like(point.shut).at[pumps].set(beyond & problem.system.pumps.constant_power)
+    return patch(jnp.zeros_like(point.shut), pumps, beyond & problem.system.pumps.constant_power)
+
+
+def starving(problem: Problem, point: Point, limit: float) -> LinkMask:
+    """Not empty when a demand is forced through shut links, or has no link to a source at all.
+
+    That shows as heads that are further apart than `limit`.
+    """
+    marked = flow_is_held(problem, point) & (jnp.abs(head_drop(problem, point)) > limit)
+    if (adrift := np.flatnonzero(problem.system.layout.adrift)).size:
+        marked |= jnp.any(jnp.abs(take(point.head - problem.system.elevation, adrift)) > limit)
+    return marked

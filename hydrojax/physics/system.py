@@ -17,6 +17,7 @@ from hydrojax.physics.pipes import Pipes
 from hydrojax.physics.pumps import Pumps
 from hydrojax.physics.shapes import cross_section
 from hydrojax.physics.tanks import TankArray, Tanks
+from hydrojax.sparse.kernels import add_at, take
 
 LinkArray = Float[Array, " link"]
 NodeArray = Float[Array, " node"]
@@ -26,9 +27,14 @@ _TYPICAL_LOSS = 10.0  # metres that a half-open link loses at its typical flow
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Index arrays that the laws need."""
+    """Index arrays that the laws need.
 
-    regulators: Int[np.ndarray, " regulator"]
+    `regulators` spans the links from the first PRV, PSV or FCV to the last. A slice costs less than
+    a list of indices, and the other valves within it never count as regulating.
+    """
+
+    is_regulator: Bool[np.ndarray, " link"]
+    regulators: slice
     regulator_kind: Int[np.ndarray, " regulator"]
     one_way: Bool[np.ndarray, " link"]
     tank_links: Int[np.ndarray, " end"]
@@ -39,14 +45,19 @@ class Layout:
 
 @lru_cache(maxsize=32)
 def layout_of(topology: Topology) -> Layout:
-    regulators = np.flatnonzero(topology.is_valve(ValveKind.PRV, ValveKind.PSV, ValveKind.FCV))
+    is_regulator = topology.is_valve(ValveKind.PRV, ValveKind.PSV, ValveKind.FCV)
+    found = np.flatnonzero(is_regulator).tolist()
+    regulators = slice(found[0], found[-1] + 1) if found else slice(0, 0)
     one_way = np.zeros(len(topology.link_ids), dtype=bool)
     one_way[topology.pipes], one_way[topology.pumps] = topology.check_valve, True
     ends = np.stack([topology.start, topology.end])
     side, tank_links = np.nonzero(ends >= topology.tanks.start)
     return Layout(
+        is_regulator=is_regulator,
         regulators=regulators,
-        regulator_kind=topology.valve_kind[regulators - topology.valves.start],
+        regulator_kind=np.append(np.zeros(topology.valves.start, int), topology.valve_kind)[
+            regulators
+        ],
         one_way=one_way,
         tank_links=tank_links,
         tank_of_link=ends[side, tank_links] - topology.tanks.start,
@@ -103,12 +114,15 @@ class System(eqx.Module):
     def net_outflow(self, flow: LinkArray) -> NodeArray:
         """What the links carry away from each node: the incidence matrix times `flow`."""
         topology = self.topology
-        out = jnp.zeros(len(topology.node_ids))
-        out = out.at[topology.start].add(flow, mode="promise_in_bounds")
-        return out.at[topology.end].add(-flow, mode="promise_in_bounds")
+        ends, out = np.concatenate([topology.start, topology.end]), np.zeros(len(topology.node_ids))
+        return add_at(jnp.asarray(out), ends, jnp.concatenate([flow, -flow]))
+
+    def at_ends(self, values: NodeArray) -> tuple[LinkArray, LinkArray]:
+        """The values at each link's start, and at its end."""
+        return take(values, self.topology.start), take(values, self.topology.end)
 
     def tank_inflow(self, flow: LinkArray) -> TankArray:
         """The rate at which each tank fills, after its own demand."""
         layout = self.layout
-        inflow = layout.into_tank * flow[layout.tank_links]
-        return (-self.params.tank_demand).at[layout.tank_of_link].add(inflow)
+        inflow = layout.into_tank * take(flow, layout.tank_links)
+        return add_at(-self.params.tank_demand, layout.tank_of_link, inflow)

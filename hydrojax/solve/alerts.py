@@ -10,6 +10,7 @@ from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.system import NodeArray
 from hydrojax.solve.failure import name_links
+from hydrojax.sparse.kernels import patch, some, together
 
 _NEGLIGIBLE = 1e-3  # metres
 
@@ -33,9 +34,9 @@ class Alerts(eqx.Module):
         links, kind = system.layout.regulators, system.layout.regulator_kind
         short = (kind == ValveKind.FCV) & (problem.regulating >= 1) & (problem.throttle[links] <= 0)
         failing = point.mode == Mode.FORCED_OPEN
-        failing = failing.at[links].max(short & (point.mode[links] == Mode.OPEN))
+        failing = patch(failing, links, failing[links] | (short & (point.mode[links] == Mode.OPEN)))
         running = problem.forward[pumps] & (problem.throttle[pumps] <= 0)
-        failing = failing.at[pumps].set(running & point.shut[pumps])
+        failing = patch(failing, pumps, running & point.shut[pumps])
         gain = system.pumps.gain(point.flow[pumps], problem.speed, problem.stalling_flow)
 
         def first(seen: Array, now: Array) -> Array:
@@ -49,7 +50,7 @@ class Alerts(eqx.Module):
 
     def any(self) -> Array:
         times = [self.negative_pressure, self.cannot_deliver, self.beyond_curve]
-        return jnp.any(jnp.concatenate(times, axis=-1) >= 0, axis=-1)
+        return together(some(jnp.concatenate(times) >= 0))[0]
 
     def messages(self, topology: Topology) -> list:
         """A sentence for each kind of trouble. A batch gives a list for each member."""

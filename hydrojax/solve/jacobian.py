@@ -1,7 +1,7 @@
 """The residual's Jacobian, by autodiff, and solves with it on the sparse path."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import equinox as eqx
 import jax
@@ -12,16 +12,25 @@ from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import LEAST_RESISTANCE
 from hydrojax.physics.outlets import OutletArray
 from hydrojax.physics.problem import Point, Problem, free_nodes
-from hydrojax.physics.residual import Rows, link_balance, outlet_balance, storing
+from hydrojax.physics.residual import (
+    Rows,
+    link_balance,
+    needed_head,
+    outlet_balance,
+    stores,
+    storing,
+)
 from hydrojax.physics.system import LinkArray, NodeArray
 from hydrojax.sparse import laplacian
+from hydrojax.sparse.kernels import add_at, take
 from hydrojax.sparse.plan import Plan
 
 
 @lru_cache(maxsize=32)
 def plan_for(topology: Topology, tanks: bool) -> Plan:
-    symmetric = not topology.is_valve(ValveKind.PRV, ValveKind.PSV).any()
-    return Plan(topology.start, topology.end, free_nodes(topology, tanks), symmetric)
+    symmetric = ~topology.is_valve(ValveKind.PRV, ValveKind.PSV)
+    free, grounded = free_nodes(topology, tanks), stores(topology, tanks)
+    return Plan(topology.start, topology.end, free, symmetric, grounded)
 
 
 def slope_of(elementwise: Callable[[Array], Array], x: Array) -> Array:
@@ -34,9 +43,12 @@ class Jacobian(eqx.Module):
     link rows     slope dq - start_weight dh[start] + end_weight dh[end]
     node rows     N dq + storage dh + outflow_slope du
     outlet rows   draw_slope du - head_weight dh[junction]
+
+    `needed` is each link's `needed_head`, which comes with its slope.
     """
 
     problem: Problem
+    needed: LinkArray
     slope: LinkArray
     start_weight: LinkArray
     end_weight: LinkArray
@@ -47,14 +59,16 @@ class Jacobian(eqx.Module):
 
     def __init__(self, problem: Problem, point: Point) -> None:
         flow, head, draw = point.flow, point.head, point.draw
-        start, end = head[problem.topology.start], head[problem.topology.end]
-        at_outlet = head[problem.outlets.layout.junction]
-        self.problem = problem
-        slope = slope_of(lambda q: link_balance(problem, point, q, start, end), flow)
+        start, end = problem.system.at_ends(head)
+        at_outlet, ones = take(head, problem.outlets.layout.junction), jnp.ones_like(flow)
+        needed, rise = jax.jvp(partial(needed_head, problem), (flow,), (ones,))
+        balance = partial(link_balance, problem, point)
+        _, slope = jax.jvp(lambda q, n: balance(q, n, start, end), (flow, needed), (ones, rise))
+        self.problem, self.needed = problem, needed
         # Only a GPV whose curve falls, or a negative loss coefficient, is below the floor.
         self.slope = jnp.where(slope < LEAST_RESISTANCE / 2, LEAST_RESISTANCE, slope)
-        self.start_weight = -slope_of(lambda h: link_balance(problem, point, flow, h, end), start)
-        self.end_weight = slope_of(lambda h: link_balance(problem, point, flow, start, h), end)
+        self.start_weight = -slope_of(lambda h: balance(flow, needed, h, end), start)
+        self.end_weight = slope_of(lambda h: balance(flow, needed, start, h), end)
         self.storage = slope_of(lambda h: storing(problem, h), head)
         self.outflow_slope = slope_of(problem.outlets.outflow, draw)
         self.draw_slope = slope_of(lambda u: outlet_balance(problem, point, u, at_outlet), draw)
@@ -64,7 +78,7 @@ class Jacobian(eqx.Module):
     def ground(self) -> NodeArray:
         """How much more each node takes for a metre more head, in storage and outlets."""
         outlets = self.outflow_slope / self.draw_slope * self.head_weight
-        return self.storage.at[self.problem.outlets.layout.junction].add(outlets)
+        return add_at(self.storage, self.problem.outlets.layout.junction, outlets)
 
     def solve(self, rows: Rows) -> Rows:
         """The changes in flow, head and draw that change the residual by `rows`.
@@ -81,9 +95,10 @@ class Jacobian(eqx.Module):
             plan=plan_for(topology, problem.storage is not None),
         )
         imbalance = rows.node - problem.system.net_outflow(rows.link * conductance)
-        imbalance = imbalance.at[junction].add(-per_row * rows.outlet)
+        imbalance = add_at(imbalance, junction, -per_row * rows.outlet)
         head = laplacian.solve(operator, jnp.where(problem.free, imbalance, rows.node))
         moved = jnp.where(problem.free, head, 0.0)
-        drop = self.start_weight * moved[topology.start] - self.end_weight * moved[topology.end]
-        draw = (rows.outlet + self.head_weight * moved[junction]) / self.draw_slope
+        start, end = problem.system.at_ends(moved)
+        drop = self.start_weight * start - self.end_weight * end
+        draw = (rows.outlet + self.head_weight * take(moved, junction)) / self.draw_slope
         return Rows((rows.link + drop) * conductance, head, draw)

@@ -15,11 +15,13 @@ from hydrojax.network.topology import ValveKind
 from hydrojax.physics.constants import CREEPING_VELOCITY, IMPOSSIBLE_HEAD
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.residual import Rows, heads, residual
-from hydrojax.physics.status import flow_is_held, head_drop, link_modes, outlet_modes
+from hydrojax.physics.status import link_modes, outlet_modes, starving
 from hydrojax.physics.system import LinkArray, LinkMask
 from hydrojax.solve.jacobian import Jacobian
+from hydrojax.sparse.kernels import apart, least, patch, some, together, total
 
 Flag = Bool[Array, ""]
+Modes = tuple[LinkArray, Float[Array, " outlet"]]
 _STEADY_ITERATIONS, _STAGE_ITERATIONS = 300, 60
 # To break cycles, modes change ever more warily: after every iteration at first, then in rounds
 # once the flows have roughly settled, then once they have fully, and at last one link at a time.
@@ -41,9 +43,12 @@ class _Search(eqx.Module):
     done: Flag
 
 
-class ActiveSetNewton(optx.AbstractRootFinder[Point, Rows, None, _Search]):
+class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
     """Stops when no device wants another mode, and the error left by the last step is below
-    `atol` in every link, both in metres and in m3/s."""
+    `atol` in every link, both in metres and in m3/s.
+
+    The modes are part of its state. Those in `args` are the first.
+    """
 
     atol: float = 1e-8
     rtol: float = 1e-13
@@ -52,99 +57,109 @@ class ActiveSetNewton(optx.AbstractRootFinder[Point, Rows, None, _Search]):
     def init(
         self,
         fn: Callable,
-        y: Point,
-        args: Problem,
+        y: Rows,
+        args: tuple[Problem, Modes],
         options: dict[str, Any],
         f_struct: PyTree,
         aux_struct: PyTree,
         tags: frozenset[object],
     ) -> _Search:
-        # Stalling and forcing are last resorts, so each solve tries the proper mode again.
-        mode = jnp.where(y.mode == Mode.STALLED, Mode.OPEN, y.mode)
-        mode = jnp.where(y.mode == Mode.FORCED_OPEN, Mode.ACTIVE, mode)
-        reopened = (mode == Mode.CLOSED) & (options["reopened"] | (args.forward & args.backward))
-        mode = jnp.where(reopened, Mode.OPEN, mode)
-        links = args.system.layout.regulators
-        active = (mode == Mode.ACTIVE) | (reopened & (args.inertia is None))
-        regulator = jnp.where(args.regulating > 0, Mode.ACTIVE, Mode.OPEN)
-        mode = mode.at[links].set(jnp.where(active[links], regulator, mode[links]))
-        mode = jnp.where(args.forward | args.backward, mode, Mode.CLOSED)
         zero = jnp.zeros((), jnp.int32)
-        changes = jnp.zeros(mode.shape, jnp.int32)
-        return _Search(mode, y.outlet_mode, changes, zero, zero, options["skip"])
+        return _Search(*args[1], jnp.zeros(y.link.shape, jnp.int32), zero, zero, options["skip"])
 
     def step(
         self,
         fn: Callable,
-        y: Point,
-        args: Problem,
+        y: Rows,
+        args: tuple[Problem, Modes],
         options: dict[str, Any],
         state: _Search,
         tags: frozenset[object],
-    ) -> tuple[Point, _Search, None]:
-        problem, old = args, _enter(args, y, state)
+    ) -> tuple[Rows, _Search, None]:
+        problem, modes = args[0], (state.mode, state.outlet_mode)
+        old = Point(*y, *modes)
         jacobian = Jacobian(problem, old)
-        step = jacobian.solve(fn(old, problem)[0])
+        step = jacobian.solve(
+            residual(problem, old, jacobian.needed)
+        )  # `fn`, without the laws again
         flow = _restrained(problem, old.flow, old.flow - step.link)
-        new = Point(flow, old.head - step.node, old.draw - step.outlet, old.mode, old.outlet_mode)
+        new = Point(flow, old.head - step.node, old.draw - step.outlet, *modes)
 
-        converged = self._settled(jacobian, new, step)
-        settled = converged | _stranded(problem, new, step)
         wanted, wanted_outlets = link_modes(problem, new), outlet_modes(problem, new)
-        restless = wanted != new.mode
-        any_restless = jnp.any(restless)
-        quiet = ~any_restless & jnp.all(wanted_outlets == new.outlet_mode)
+        restless, stalling = wanted != new.mode, wanted == Mode.STALLED
+        turn = state.changes * len(flow) + jnp.arange(len(flow), dtype=jnp.int32)
+        rough_links, cut_off, any_restless, any_other, next_turn, motion = together(
+            some(~self._close(jacobian, new, step)),
+            some(starving(problem, new, problem.starving_head)),
+            some(restless),
+            some(restless & ~stalling),
+            least(jnp.where(restless, turn, jnp.iinfo(jnp.int32).max)),
+            total(jnp.abs(step.link) - 1e-4 * jnp.abs(flow)),
+        )
+        moved, far = jnp.abs(step.node), jnp.abs(new.head) >= problem.starving_head
+        running_away, absurd = together(
+            some(far & (moved > 1e-3 * jnp.abs(new.head))), some(moved > 10 * IMPOSSIBLE_HEAD)
+        )
+        converged = ~rough_links & self._outflows_close(jacobian, new, step)
+        # Further iterations cannot mend a demand that is being forced through shut links.
+        settled = converged | (cut_off & ~running_away)
 
         eager = state.iteration < _EAGER_ITERATIONS
-        roughly = jnp.sum(jnp.abs(step.link) - 1e-4 * jnp.abs(flow)) < 0
-        near = settled | (roughly & (state.rounds < _ROUGH_ROUNDS))
-        changing = restless & (eager | near)
+        near = settled | ((motion < 0) & (state.rounds < _ROUGH_ROUNDS))
+        # One at a time, it is the turn of the first among those that have changed least.
+        changing = (
+            restless & (eager | near) & ((state.rounds < _JOINT_ROUNDS) | (turn == next_turn))
+        )
+        switching = any_restless & (eager | near)
         if problem.system.pumps.constant_power.any():
             # Such a pump's head is what opens the valves ahead of it, so it gives up last.
-            stalling = restless & (wanted == Mode.STALLED)
-            nothing_else = converged & ~jnp.any(restless & ~stalling)
-            changing &= ~stalling | nothing_else | (converged & (state.rounds >= _JOINT_ROUNDS))
-        alone = _next_in_turn(restless, state.changes)
-        changing &= (state.rounds < _JOINT_ROUNDS) | alone
-        outlet_mode = jnp.where(
-            near | (state.iteration < _EAGER_OUTLET_ITERATIONS), wanted_outlets, new.outlet_mode
+            may_stall = converged & (~any_other | (state.rounds >= _JOINT_ROUNDS))
+            changing &= ~stalling | may_stall
+            (switching,) = together(some(changing))
+        outlets_go = near | (state.iteration < _EAGER_OUTLET_ITERATIONS)
+        outlets_restless = jnp.any(wanted_outlets != new.outlet_mode)
+        modes = (
+            jnp.where(changing, wanted, new.mode),
+            jnp.where(outlets_go, wanted_outlets, modes[1]),
         )
         search = _Search(
-            mode=jnp.where(changing, wanted, new.mode),
-            outlet_mode=outlet_mode,
+            *modes,
             changes=state.changes + (changing & ~eager),
-            iteration=state.iteration + 1,
+            iteration=apart(state.iteration + 1),
             rounds=state.rounds + (any_restless & near & ~eager),
-            done=settled & quiet,
+            done=settled & ~any_restless & ~outlets_restless,
         )
         # Modes that cut off a demand give absurd heads. They show which device must change,
         # but rounding has spoilt the flows, so the next iteration starts from the old ones.
-        switching = jnp.any(changing) | jnp.any(outlet_mode != new.outlet_mode)
-        spoilt = switching & (self.norm(step.node) > 10 * IMPOSSIBLE_HEAD)
-        return select(spoilt, old, new), search, None
+        spoilt = absurd & (switching | (outlets_go & outlets_restless))
+        unknowns = select(spoilt, y, Rows(new.flow, new.head, new.draw))
+        return _entering(problem, Point(*unknowns, old.mode, old.outlet_mode), modes), search, None
 
-    def _settled(self, jacobian: Jacobian, new: Point, step: Rows) -> Flag:
+    def _close(self, jacobian: Jacobian, new: Point, step: Rows) -> LinkMask:
         """Every law is close to a power of the flow, so a step `d` leaves about `d^2 / q`."""
-        problem, topology = jacobian.problem, jacobian.problem.topology
+        problem = jacobian.problem
         size = jnp.abs(new.flow) + CREEPING_VELOCITY * problem.system.typical_flow
-        left = jnp.where(new.shut, 0.0, step.link**2 / size)
-        slope = jacobian.slope
+        square, slope = jnp.where(new.shut, 0.0, step.link**2), jacobian.slope
         if problem.inertia is not None:
             slope = slope - problem.inertia.weight
-        small = (left * jnp.maximum(slope, 1.0) <= self.atol) | (left <= self.rtol * size)
+        close = square * jnp.maximum(slope, 1.0) <= self.atol * size
+        close |= square <= self.rtol * size**2
         # A large move in head leaves rounding in the flow of a link with little slope.
-        small &= jnp.abs(step.node[topology.start]) <= 1e4 * jacobian.slope
-        left = step.outlet**2 / (jnp.abs(new.draw) + 1e-5)
-        settled = jnp.all(small) & jnp.all(left * jnp.maximum(jacobian.draw_slope, 1) <= self.atol)
+        moved, _ = problem.system.at_ends(jnp.where(problem.free, step.node, 0.0))
+        return close & (jnp.abs(moved) <= 1e4 * jacobian.slope)
+
+    def _outflows_close(self, jacobian: Jacobian, new: Point, step: Rows) -> Flag:
+        topology, left = jacobian.problem.topology, step.outlet**2 / (jnp.abs(new.draw) + 1e-5)
+        close = jnp.all(left * jnp.maximum(jacobian.draw_slope, 1) <= self.atol)
         if topology.tank_overflows.any() or topology.tank_curves.points.any():
-            settled &= self.norm(step.node[topology.tanks]) <= 10 * self.atol
-        return settled
+            close &= self.norm(step.node[topology.tanks]) <= 10 * self.atol
+        return close
 
     def terminate(
         self,
         fn: Callable,
-        y: Point,
-        args: Problem,
+        y: Rows,
+        args: tuple[Problem, Modes],
         options: dict[str, Any],
         state: _Search,
         tags: frozenset[object],
@@ -154,31 +169,44 @@ class ActiveSetNewton(optx.AbstractRootFinder[Point, Rows, None, _Search]):
     def postprocess(
         self,
         fn: Callable,
-        y: Point,
+        y: Rows,
         aux: None,
-        args: Problem,
+        args: tuple[Problem, Modes],
         options: dict[str, Any],
         state: _Search,
         tags: frozenset[object],
         result: optx.RESULTS,
-    ) -> tuple[Point, None, dict[str, Any]]:
+    ) -> tuple[Rows, None, dict[str, Any]]:
         return y, aux, {}
 
 
-def _enter(problem: Problem, point: Point, search: _Search) -> Point:
-    """Take up new modes. At zero flow a law has no slope, so restart from a likelier guess."""
-    entered = dataclasses.replace(point, mode=search.mode, outlet_mode=search.outlet_mode)
+def _first_modes(problem: Problem, guess: Point, reopened: LinkMask) -> Modes:
+    # Stalling and forcing are last resorts, so each solve tries the proper mode again.
+    mode = jnp.where(guess.mode == Mode.STALLED, Mode.OPEN, guess.mode)
+    mode = jnp.where(guess.mode == Mode.FORCED_OPEN, Mode.ACTIVE, mode)
+    reopened = (mode == Mode.CLOSED) & (reopened | (problem.forward & problem.backward))
+    mode = jnp.where(reopened, Mode.OPEN, mode)
+    links = problem.system.layout.regulators
+    active = (mode == Mode.ACTIVE) | (reopened & (problem.inertia is None))
+    regulator = jnp.where(problem.regulating > 0, Mode.ACTIVE, Mode.OPEN)
+    mode = patch(mode, links, jnp.where(active[links], regulator, mode[links]))
+    return jnp.where(problem.forward | problem.backward, mode, Mode.CLOSED), guess.outlet_mode
+
+
+def _entering(problem: Problem, point: Point, modes: Modes) -> Rows:
+    """The unknowns for new modes. At zero flow a law has no slope, so restart from a guess."""
+    entered = Point(point.flow, point.head, point.draw, *modes)
     opened, pumps = point.shut & ~entered.shut, problem.topology.pumps
     if problem.inertia is None:
-        share = jnp.where(problem.forward, 0.3, -0.3).at[pumps].set(problem.speed)
+        share = patch(jnp.where(problem.forward, 0.3, -0.3), pumps, problem.speed)
         guess = share * problem.system.typical_flow
     else:
         at_rest = jnp.where(problem.system.pumps.constant_power, 100 * problem.stalling_flow, 0.0)
-        guess = jnp.zeros_like(point.flow).at[pumps].set(at_rest)
+        guess = patch(jnp.zeros_like(point.flow), pumps, at_rest)
     released = (point.outlet_mode == Mode.CLOSED) & (entered.outlet_mode == Mode.OPEN)
     draw = jnp.where(released, 0.5, point.draw)
     draw = jnp.where(problem.outlets.layout.is_demand, jnp.clip(draw, 0.0, 1.0), draw)
-    return dataclasses.replace(entered, flow=jnp.where(opened, guess, point.flow), draw=draw)
+    return Rows(jnp.where(opened, guess, point.flow), point.head, draw)
 
 
 def _restrained(problem: Problem, old: LinkArray, new: LinkArray) -> LinkArray:
@@ -186,31 +214,10 @@ def _restrained(problem: Problem, old: LinkArray, new: LinkArray) -> LinkArray:
     topology, pumps = problem.topology, problem.topology.pumps
     if (constant := problem.system.pumps.constant_power).any():
         steep = constant & problem.forward[pumps] & (old[pumps] > problem.stalling_flow)
-        new = new.at[pumps].max(jnp.where(steep, old[pumps] / 4, -jnp.inf))
+        new = patch(new, pumps, jnp.maximum(new[pumps], jnp.where(steep, old[pumps] / 4, -jnp.inf)))
     if (general := topology.is_valve(ValveKind.GPV)).any():
         new = jnp.where(general & (old * new < 0), 0.0, new)
     return new
-
-
-def _next_in_turn(restless: LinkMask, changes: Int[Array, " link"]) -> LinkMask:
-    """Of the links that want to change, the first among those that have changed least."""
-    links = len(restless)
-    turn = changes * links + jnp.arange(links, dtype=jnp.int32)
-    return turn == jnp.min(jnp.where(restless, turn, jnp.iinfo(jnp.int32).max))
-
-
-def _stranded(problem: Problem, point: Point, step: Rows) -> Flag:
-    """Whether demand is being forced through shut links. Further iterations cannot mend that."""
-    limit = problem.starving_head
-    steady = jnp.abs(step.node) <= 1e-3 * jnp.abs(point.head)
-    return jnp.all(steady | (jnp.abs(point.head) < limit)) & is_cut_off(problem, point, limit)
-
-
-def is_cut_off(problem: Problem, point: Point, limit: float) -> Flag:
-    cut = jnp.any(flow_is_held(problem, point) & (jnp.abs(head_drop(problem, point)) > limit))
-    if (adrift := problem.system.layout.adrift).any():
-        cut |= jnp.any(jnp.abs(point.head - problem.system.elevation)[adrift] > limit)
-    return cut
 
 
 class Root(eqx.Module):
@@ -221,8 +228,8 @@ class Root(eqx.Module):
     cycling: LinkMask
 
 
-def _residual(point: Point, problem: Problem) -> Rows:
-    return residual(problem, point)
+def _residual(unknowns: Rows, args: tuple[Problem, Modes]) -> Rows:
+    return residual(args[0], Point(*unknowns, *args[1]))
 
 
 def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) -> Root:
@@ -232,17 +239,20 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
     """
     problem, guess = lax.stop_gradient((problem, guess))
     guess = dataclasses.replace(guess, head=heads(problem, guess.head))
+    modes = _first_modes(problem, guess, reopened)
     solution = optx.root_find(
         _residual,
         ActiveSetNewton(),
-        guess,
-        problem,
-        options={"reopened": reopened, "skip": skip},
+        _entering(problem, guess, modes),
+        (problem, modes),
+        options={"skip": skip},
         max_steps=_STEADY_ITERATIONS if problem.inertia is None else _STAGE_ITERATIONS,
         throw=False,
     )
-    converged = (solution.result == optx.RESULTS.successful) & solution.state.done
-    return Root(select(converged, solution.value, guess), converged, solution.state.changes > 2)
+    search = solution.state
+    converged = (solution.result == optx.RESULTS.successful) & search.done
+    found = Point(*solution.value, search.mode, search.outlet_mode)
+    return Root(select(converged, found, guess), converged, search.changes > 2)
 
 
 @eqx.filter_custom_jvp

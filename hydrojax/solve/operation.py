@@ -17,6 +17,7 @@ from hydrojax.physics.patterns import INSTANT, multipliers
 from hydrojax.physics.problem import Channels
 from hydrojax.physics.system import NodeArray, System
 from hydrojax.solve.commands import OPENING, REGULATING, SETTING, Actions, Command, Targets
+from hydrojax.sparse.kernels import take
 
 NEVER = 1e30  # finite, so that derivatives through unused times stay finite
 ControlArray = Float[Array, " control"]
@@ -102,7 +103,7 @@ class Operation(eqx.Module):
         """`standing` is the command at the start. `stepwise` is for hard switches."""
         topology, params = system.topology, system.params
         self.system, self.standing, self.status = system, standing, {}
-        self.function = None if isinstance(schedule, Schedule) else schedule
+        self.function = None
         if isinstance(schedule, Schedule):
             links = scheduled_links(topology, {c: getattr(schedule, c) for c in CHANNELS})
             wiring = _wiring(topology, tuple(links), len(schedule.time))
@@ -111,6 +112,8 @@ class Operation(eqx.Module):
             self.threshold = jnp.zeros_like(time)
         elif schedule is not None:
             links = scheduled_links(topology, schedule(jnp.zeros(())))
+            # What the function closes over becomes part of this pytree, and so is differentiated.
+            self.function = eqx.filter_closure_convert(schedule, np.zeros(()))
             wiring = _wiring(topology, tuple(links), 0)
             self.controls = Actions(wiring.controls, jnp.zeros((3, 0)), jnp.zeros((3, 0), bool))
             time = self.threshold = jnp.zeros(0)
@@ -131,7 +134,7 @@ class Operation(eqx.Module):
     def channels(self, command: Command, time: ArrayLike) -> Channels:
         """Spread a command over all links, and lay the user's own values over it."""
         full, topology = self.spread(command), self.system.topology
-        scheduled = {} if self.function is None else self.function(jnp.asarray(time))
+        scheduled = {} if self.function is None else self.function(jnp.asarray(time, jnp.float64))
         for given in (scheduled, {"status": self.status}):
             for link in scheduled_links(topology, given):
                 name = topology.link_ids[link]
@@ -141,7 +144,10 @@ class Operation(eqx.Module):
         return Channels(full[OPENING], full[SETTING], full[REGULATING])
 
     def spread(self, command: Command) -> Float[Array, "3 link"]:
-        return self.standing.at[:, self.wiring.commanded].set(command)
+        source = np.arange(self.standing.size).reshape(self.standing.shape)
+        source[:, self.wiring.commanded] = source.size + np.arange(command.size).reshape(3, -1)
+        both = jnp.concatenate([self.standing.ravel(), command.ravel()])
+        return take(both, source.ravel()).reshape(source.shape)
 
     def next_times(self, after: ArrayLike) -> ControlArray:
         """When each timed control next acts, strictly `after` some time."""
@@ -161,7 +167,7 @@ class Operation(eqx.Module):
     def gaps(self, head: NodeArray) -> ControlArray:
         """How far each control's node is from its threshold, in metres. Not positive once met."""
         sign = np.where(self.wiring.trigger == Trigger.BELOW, 1.0, -1.0)
-        return (head[self.wiring.node] - self.threshold) * sign
+        return (take(head, self.wiring.node) - self.threshold) * sign
 
     def follow_patterns(self, command: Command, time: ArrayLike, due: ArrayLike = True) -> Command:
         """Set each pump that has a speed pattern to its value at `time`."""

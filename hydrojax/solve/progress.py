@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from hydrojax.physics.patterns import patterned
 from hydrojax.physics.problem import Point, Problem
 from hydrojax.physics.pumps import PumpArray, efficiency, water_power
-from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held, head_drop, overpowered
+from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held, head_drop, overpowered, starving
 from hydrojax.physics.system import LinkArray, LinkMask
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.commands import Command
 from hydrojax.solve.failure import Reason
-from hydrojax.solve.newton import Root, is_cut_off, select
+from hydrojax.solve.newton import Root, select
+from hydrojax.sparse.kernels import add_at, some, take, together
 
 _KILOWATT_HOUR = 3.6e6
 
@@ -45,19 +46,23 @@ class Fault(eqx.Module):
         return select(~self.failed & happened, new, self)
 
     def note_solve(self, problem: Problem, root: Root, time: Array) -> "Fault":
-        point = root.point
+        problem, point = jax.lax.stop_gradient((problem, root.point))
         fault = self.note(~root.converged, Reason.NO_CONVERGENCE, time, root.cycling)
         if problem.inertia is None and problem.system.pumps.constant_power.any():
             pumps = overpowered(problem, point)
-            fault = fault.note(jnp.any(pumps), Reason.IMPOSSIBLE_HEAD, time, pumps)
-        cut_off = is_cut_off(problem, point, problem.starving_head)
-        return fault.note(cut_off, Reason.CUT_OFF, time, flow_is_held(problem, point))
+            fault = fault.note(*together(some(pumps)), Reason.IMPOSSIBLE_HEAD, time, pumps)
+        return fault.note_cut_off(problem, point, problem.starving_head, time)
+
+    def note_cut_off(self, problem: Problem, point: Point, limit: float, time: Array) -> "Fault":
+        (cut_off,) = together(some(starving(problem, point, limit)))
+        return self.note(cut_off, Reason.CUT_OFF, time, flow_is_held(problem, point))
 
     def note_dry(self, problem: Problem, empty: Array, inflow: TankArray, time: Array) -> "Fault":
-        layout = problem.system.layout
+        ends = problem.system.layout.tank_of_link
         dry = empty & (inflow < -FLOW_TOLERANCE) & (problem.system.params.tank_demand > 0)
-        links = jnp.zeros(len(self.links), bool).at[layout.tank_links].max(dry[layout.tank_of_link])
-        return self.note(jnp.any(dry), Reason.TANK_DRY, time, links)
+        links = jnp.zeros(len(self.links), jnp.int8)
+        links = add_at(links, problem.system.layout.tank_links, take(dry, ends).astype(jnp.int8))
+        return self.note(*together(some(dry)), Reason.TANK_DRY, time, links > 0)
 
     def result(self) -> diffrax.RESULTS:
         failed: Any = diffrax.RESULTS.nonlinear_divergence
@@ -116,6 +121,8 @@ def last_state(solution: diffrax.Solution) -> PyTree:
 def pump_duty(problem: Problem, point: Point) -> tuple[PumpArray, PumpArray]:
     """Each pump's electrical power, in watts, and its efficiency. Both are 0 while it is shut."""
     topology, pumps = problem.topology, problem.topology.pumps
+    if not topology.pump_ids:
+        return problem.speed, problem.speed
     flow, running = point.flow[pumps], ~point.shut[pumps]
     ratio = efficiency(topology, problem.system.params, jnp.abs(flow), problem.speed)
     power = water_power(topology, flow, head_drop(problem, point)[pumps]) / ratio

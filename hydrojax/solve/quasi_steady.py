@@ -1,14 +1,13 @@
 """The quasi-steady model: steady flows, hard switches, and steps that end where EPANET's do."""
 
 import dataclasses
-from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from hydrojax.network.logic import Trigger
 from hydrojax.network.units import FOOT
@@ -17,18 +16,22 @@ from hydrojax.physics.problem import Channels, Mode, Point, Problem
 from hydrojax.physics.system import NodeArray
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.commands import OPENING, REGULATING
+from hydrojax.solve.failure import Reason
+from hydrojax.solve.marching import Count, March, march
 from hydrojax.solve.operation import NEVER, Operation
-from hydrojax.solve.progress import Hydraulics, HydraulicSolver, Progress, last_state
+from hydrojax.solve.progress import Progress
 from hydrojax.solve.rules import apply_rules, next_check
 from hydrojax.solve.steady import (
     LEAD_IN,
     LEVEL_ROUNDING,
+    Found,
     Time,
     newly_open,
     obey_controls,
     settle,
     steady_problem,
 )
+from hydrojax.sparse.kernels import patch
 
 # As in EPANET, a tank within this many seconds of a limit or a control's level has reached it.
 _SLACK = 1.0
@@ -50,20 +53,18 @@ class QuasiSteady(eqx.Module):
         return y, None
 
     def advance(
-        self, y: Progress, memory: None, t0: Time, t1: Time, **options: Any
-    ) -> tuple[Progress, None, diffrax.Solution]:
-        solution = diffrax.diffeqsolve(
-            Hydraulics(),
-            TankEuler(),
-            jnp.where(t0 < t1, t0, t1 - LEAD_IN),
-            t1,
-            None,
-            y,
-            self,
-            stepsize_controller=EpanetSteps(t1),
-            **options,
-        )
-        return last_state(solution), None, solution
+        self,
+        y: Progress,
+        memory: None,
+        t0: Time,
+        t1: Time,
+        adjoint: diffrax.AbstractAdjoint,
+        max_steps: int,
+    ) -> tuple[Progress, None, Count]:
+        start = jnp.where(t0 < t1, t0, t1 - LEAD_IN), y
+        steps, (time, y) = march(March(_step, _unfinished, max_steps), (self, t1), start, adjoint)
+        fault = y.fault.note(time < t1 - INSTANT, Reason.TOO_MANY_STEPS, time)
+        return dataclasses.replace(y, fault=fault), None, steps
 
     def problem(self, y: Progress, time: Time) -> tuple[Problem, Channels]:
         operation = self.operation
@@ -83,7 +84,7 @@ class QuasiSteady(eqx.Module):
         # to fill would do so in ever shorter steps.
         head = jnp.where(full & ((inflow > 0) | ~empty), tanks.highest, tanks.head(volume))
         head = jnp.where(empty & ((inflow < 0) | ~full), tanks.lowest, head)
-        return dataclasses.replace(y.point, head=y.point.head.at[where].set(head))
+        return dataclasses.replace(y.point, head=patch(y.point.head, where, head))
 
     def volumes_to_controls(self, head: NodeArray) -> tuple[np.ndarray, np.ndarray, Array]:
         """The controls on tanks, their tanks, and the volume to be gained before each acts."""
@@ -95,33 +96,19 @@ class QuasiSteady(eqx.Module):
         return controls, tank, gap
 
 
-class TankEuler(HydraulicSolver):
+def _unfinished(args: tuple[QuasiSteady, Time], state: tuple[Time, Progress]) -> Array:
+    return (state[0] < args[1] - INSTANT) & ~state[1].fault.failed
+
+
+@eqx.filter_jit  # Reverse mode traces a step several times; this keeps the first trace.
+def _step(
+    args: tuple[QuasiSteady, Time], state: tuple[Time, Progress], found: Found | None
+) -> tuple[tuple[Time, Progress], Found]:
     """Explicit Euler for the tanks; then the rules, the controls and a steady solve."""
-
-    def order(self, terms: PyTree) -> int:
-        return 1
-
-    def step(
-        self,
-        terms: PyTree,
-        t0: Any,
-        t1: Any,
-        y0: Progress,
-        args: QuasiSteady,
-        solver_state: None,
-        made_jump: Any,
-    ) -> tuple[Progress, None, dict[str, Any], None, diffrax.RESULTS]:
-        gained = terms.vf_prod(t0, y0, args, terms.contr(t0, t1))
-        y1 = _step(
-            args, t0, t1, dataclasses.replace(y0, meter=y0.meter + gained.meter), gained.volume
-        )
-        return y1, None, {"y0": y0, "y1": y1}, None, y1.fault.result()
-
-
-@eqx.filter_jit  # Diffrax traces a step several times; this keeps the first trace.
-def _step(model: QuasiSteady, t0: Time, t1: Time, y: Progress, gained: TankArray) -> Progress:
-    operation, first = model.operation, t0 < model.start_time
-    point, command = model.drifted(y, gained), y.command
+    (model, until), (t0, y) = args, state
+    operation, first, t1 = model.operation, t0 < model.start_time, _step_end(model, t0, until, y)
+    point, command = model.drifted(y, y.rates.volume * (t1 - t0)), y.command
+    y = dataclasses.replace(y, meter=y.meter + y.rates.meter * (t1 - t0))
     if operation.wiring.rules.link.size:
         last_check = next_check(t1 - 2 * INSTANT, model.rule_step) - model.rule_step
         ruled, _ = apply_rules(operation, command, point, jnp.maximum(t0, last_check), t1)
@@ -131,47 +118,13 @@ def _step(model: QuasiSteady, t0: Time, t1: Time, y: Progress, gained: TankArray
     nearly = jnp.zeros(len(operation.time), bool).at[controls].set(nearly)
     command = obey_controls(operation, command, t0, t1, point.head, also=nearly)
     reopened = first | newly_open(operation, y.command, command)
-    return settle(operation, t1, command, point.head[operation.system.topology.tanks], y, reopened)
+    tank_head = point.head[operation.system.topology.tanks]
+    y, found = settle(operation, t1, command, tank_head, y, reopened, found)
+    return (t1, y), found
 
 
-class EpanetSteps(diffrax.AbstractStepSizeController[None, None]):
-    """Ends each step at the next event, whose time stays differentiable and is not rounded."""
-
-    until: Time
-
-    def wrap(self, direction: Any) -> "EpanetSteps":
-        return self
-
-    def init(
-        self,
-        terms: PyTree,
-        t0: Any,
-        t1: Any,
-        y0: Progress,
-        dt0: None,
-        args: QuasiSteady,
-        func: Any,
-        error_order: Any,
-    ) -> tuple[Time, None]:
-        return _step_end(args, t0, self.until, y0), None
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Progress,
-        y1_candidate: Progress,
-        args: QuasiSteady,
-        y_error: None,
-        error_order: Any,
-        controller_state: None,
-    ) -> tuple[bool, Time, Time, bool, None, diffrax.RESULTS]:
-        end = _step_end(args, t1, self.until, y1_candidate)
-        return True, t1, end, False, None, diffrax.RESULTS.successful
-
-
-@eqx.filter_jit
 def _step_end(model: QuasiSteady, time: Time, until: Time, y: Progress) -> Time:
+    """The next event, whose time stays differentiable and is not rounded."""
     operation, system = model.operation, model.operation.system
     topology, tanks, inflow = system.topology, system.tanks, y.rates.volume
     # EPANET leaves the pattern start out of this time, and so do we, to take the same steps.
@@ -206,7 +159,7 @@ def _would_act(operation: Operation, y: Progress) -> Array:
     controls, link = operation.controls, operation.wiring.controls.link
     opens = controls.value[OPENING] > 0
     sets = controls.sets[REGULATING] & (controls.value[REGULATING] > 0)
-    idle = sets & np.isin(link, operation.system.layout.regulators)
+    idle = sets & operation.system.layout.is_regulator[link]
     idle &= y.point.mode[link] != Mode.ACTIVE
     return controls.would_change(y.command) | (opens & y.point.shut[link]) | idle
 

@@ -1,7 +1,6 @@
 """The rigid-water-column model, as `run` drives it."""
 
 import dataclasses
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -9,11 +8,12 @@ import jax.numpy as jnp
 
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.problem import Channels, Mode, Point, Problem
-from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held
+from hydrojax.physics.status import FLOW_TOLERANCE
 from hydrojax.solve.dirk import Dirk
 from hydrojax.solve.events import measure_gaps, start_scheduled_ramps
 from hydrojax.solve.failure import Reason
-from hydrojax.solve.newton import is_cut_off
+from hydrojax.solve.marching import Count
+from hydrojax.solve.newton import select
 from hydrojax.solve.operation import NEVER, Operation
 from hydrojax.solve.progress import Hydraulics, Progress, last_state
 from hydrojax.solve.steady import Time, first_solve, tank_limits
@@ -66,8 +66,14 @@ class Rigid(eqx.Module):
         return start_scheduled_ramps(self.dynamics, y, None, time), self.dt0
 
     def advance(
-        self, y: Transient, memory: Time, t0: Time, t1: Time, **options: Any
-    ) -> tuple[Transient, Time, diffrax.Solution]:
+        self,
+        y: Transient,
+        memory: Time,
+        t0: Time,
+        t1: Time,
+        adjoint: diffrax.AbstractAdjoint,
+        max_steps: int,
+    ) -> tuple[Transient, Time, Count]:
         solution = diffrax.diffeqsolve(
             Hydraulics(),
             self.solver,
@@ -78,16 +84,20 @@ class Rigid(eqx.Module):
             self.dynamics,
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
             stepsize_controller=LandingSteps(self.controller, memory, t1),
-            **options,
+            adjoint=adjoint,
+            max_steps=max_steps,
+            throw=False,
         )
         y = last_state(solution)
         problem, point = self.dynamics.instant(y, t1), self.dynamics.consistent(y, t1)
-        cut_off = is_cut_off(problem, point, IMPOSSIBLE_HEAD) & (t1 > t0)
-        cut_off &= solution.result == diffrax.RESULTS.successful
-        fault = y.fault.note(cut_off, Reason.CUT_OFF, t1, flow_is_held(problem, point))
-        assert solution.controller_state is not None
+        reached = (t1 > t0) & (solution.result == diffrax.RESULTS.successful)
+        fault = select(reached, y.fault.note_cut_off(problem, point, IMPOSSIBLE_HEAD, t1), y.fault)
+        assert solution.controller_state is not None and solution.ts is not None
+        fault = fault.note(
+            solution.result != diffrax.RESULTS.successful, Reason.TOO_MANY_STEPS, solution.ts[-1]
+        )
         memory = jnp.where(t1 > t0, solution.controller_state[0], memory)
-        return dataclasses.replace(y, point=point, fault=fault), memory, solution
+        return dataclasses.replace(y, point=point, fault=fault), memory, solution.stats["num_steps"]
 
     def problem(self, y: Transient, time: Time) -> tuple[Problem, Channels]:
         return self.dynamics.instant(y, time), self.operation.channels(y.command_at(time), time)

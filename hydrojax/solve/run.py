@@ -1,60 +1,36 @@
-"""The traced part of a run: one Diffrax solve between each report and the next.
+"""The traced part of a run: a scan over its stops, with the model's own steps between them.
 
 Diffrax's `SaveAt(ts=...)` checks its times through a host callback, which cannot be exported. A
-scan over the reports has none, and keeps the saved rows out of the adjoint's checkpoints.
+scan has none, and keeps the saved rows out of the adjoint's checkpoints.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from hydrojax.network.params import Params
 from hydrojax.network.schedule import Schedule, ScheduleFunction
 from hydrojax.network.topology import Topology
 from hydrojax.network.validity import find_invalid
-from hydrojax.physics.patterns import junction_demand, multipliers
 from hydrojax.physics.system import System
 from hydrojax.solve.alerts import Alerts
 from hydrojax.solve.commands import initial_command
-from hydrojax.solve.dirk import Dirk
-from hydrojax.solve.failure import Failure, Reason
+from hydrojax.solve.failure import Reason
+from hydrojax.solve.newton import select
+from hydrojax.solve.observing import observe, spoilt
 from hydrojax.solve.operation import Operation
-from hydrojax.solve.progress import Fault, Progress, pump_duty
+from hydrojax.solve.planning import Plan, Stops
+from hydrojax.solve.progress import Fault, Progress
 from hydrojax.solve.quasi_steady import QuasiSteady
 from hydrojax.solve.result import QUANTITIES, Result, State, unknowns
 from hydrojax.solve.rigid import Rigid
-from hydrojax.solve.rules import link_status
 from hydrojax.solve.steady import Time, come_to_rest, first_solve, unsolved
 from hydrojax.solve.transient import Dynamics
-
-Model = QuasiSteady | Rigid
-Save = tuple[str, ...] | Callable[[State], PyTree]
-
-
-class Plan(NamedTuple):
-    """A run's settings, checked. `solver` is None for the quasi-steady model."""
-
-    duration: float
-    report_step: float
-    reports: int
-    hydraulic_step: float
-    rule_step: float
-    save: Save
-    solver: Dirk | None
-    controller: diffrax.AbstractStepSizeController | None
-    dt0: Any
-    smoothing: Any
-    adjoint: diffrax.AbstractAdjoint
-    max_steps: int
-    progress_meter: diffrax.AbstractProgressMeter
 
 
 def _begin(
@@ -92,10 +68,61 @@ def run_steady(
     if tanks_at_rest:
         y = come_to_rest(operation, time, y)
     model = QuasiSteady(operation, time, jnp.ones(()), jnp.ones(()))
-    state = _observe(model, y, time, Alerts.none(topology), invalid)
+    state = observe(model, y, time, Alerts.none(topology), invalid)
     if tanks_at_rest:
         state = dataclasses.replace(state, _kind="equilibrium")
     return state, _noteworthy(state)
+
+
+class Carry(NamedTuple):
+    """What passes from one stop to the next. `memory` is the model's own."""
+
+    y: Any
+    memory: Any
+    alerts: Alerts
+    steps: Int[Array, ""]
+
+
+class Run(eqx.Module):
+    """A model that is set up to follow a plan. `first` is the carry before the first stop."""
+
+    model: Any
+    plan: Plan
+    t0: Time
+    invalid: Int[Array, "2"]
+    first: Carry
+
+    def __init__(
+        self,
+        topology: Topology,
+        params: Params,
+        start: State | None,
+        schedule: Schedule | ScheduleFunction | None,
+        plan: Plan,
+    ) -> None:
+        t0 = jnp.zeros(()) if start is None else start.time
+        operation, y, invalid = _begin(topology, params, t0, start, schedule, plan.solver is None)
+        if plan.solver is None:
+            model: Any = QuasiSteady(operation, t0, plan.hydraulic_step, plan.rule_step)
+        else:
+            dynamics = Dynamics(operation, jnp.asarray(plan.smoothing, float), plan.rule_step)
+            model = Rigid(dynamics, plan.solver, plan.controller, jnp.asarray(plan.dt0, float))
+        y, memory = model.start(y, t0, None if start is None else unknowns(start))
+        self.model, self.plan, self.t0, self.invalid = model, plan, t0, invalid
+        self.first = Carry(y, memory, Alerts.none(topology), jnp.zeros((), int))
+
+    def to(self, stop: Stops, carry: Carry) -> tuple[Carry, State]:
+        """Go through one interval. Of a side trip, only its troubles are remembered."""
+        start, end, plan = self.t0 + stop.start, self.t0 + stop.end, self.plan
+        y, memory, steps = self.model.advance(*carry[:2], start, end, plan.adjoint, plan.max_steps)
+        state = observe(self.model, y, end, carry.alerts, self.invalid)
+        if stop.kept is not None:
+            y = dataclasses.replace(select(jnp.asarray(stop.kept), y, carry.y), fault=y.fault)
+        return Carry(y, memory, state._alerts, carry.steps + steps), state
+
+    def last(self, carry: Carry) -> State:
+        end = self.t0 + jnp.asarray(self.plan.stops.end)[-1]
+        return observe(self.model, carry.y, end, carry.alerts, self.invalid)
 
 
 @eqx.filter_jit
@@ -107,53 +134,33 @@ def run(
     plan: Plan,
 ) -> tuple[Result, Array]:
     """The result, and whether it has a failure or a warning to tell."""
-    t0 = jnp.zeros(()) if start is None else start.time
-    operation, y, invalid = _begin(topology, params, t0, start, schedule, plan.solver is None)
-    rule_step = jnp.asarray(plan.rule_step, float)
-    if plan.solver is None:
-        model: Any = QuasiSteady(operation, t0, jnp.asarray(plan.hydraulic_step, float), rule_step)
-    else:
-        dynamics = Dynamics(operation, jnp.asarray(plan.smoothing, float), rule_step)
-        model = Rigid(dynamics, plan.solver, plan.controller, jnp.asarray(plan.dt0, float))
-    y, memory = model.start(y, t0, None if start is None else unknowns(start))
+    going, meter, save = (
+        Run(topology, params, start, schedule, plan),
+        plan.progress_meter,
+        plan.save,
+    )
+    duration = jnp.maximum(jnp.asarray(plan.stops.end)[-1], 1e-6)
 
-    # The first interval is empty, and gives the first report. The last may end between reports.
-    ends = plan.report_step * np.arange(plan.reports)
-    if plan.duration > ends[-1] + 1e-6:
-        ends = np.append(ends, plan.duration)
-    starts, meter = np.append(0.0, ends[:-1]), plan.progress_meter
+    def interval(both: tuple[Carry, Any], stop: Stops) -> tuple[tuple[Carry, Any], PyTree]:
+        carry, state = going.to(stop, both[0])
+        both = carry, meter.step(both[1], stop.end / duration)
+        if callable(save):
+            return both, jax.tree.map(lambda x: spoilt(jnp.asarray(x), state.ok), save(state))
+        return both, {name: getattr(state, name) for name in save}
 
-    def interval(carry: tuple, times: Float[Array, "2"]) -> tuple[tuple, PyTree]:
-        y, memory, alerts, steps, shown = carry
-        options = {"adjoint": plan.adjoint, "max_steps": plan.max_steps, "throw": False}
-        y, memory, solution = model.advance(y, memory, t0 + times[0], t0 + times[1], **options)
-        stopped = solution.result != diffrax.RESULTS.successful
-        fault = y.fault.note(stopped, Reason.TOO_MANY_STEPS, solution.ts[-1])
-        y = eqx.tree_at(lambda y: y.fault, y, fault)
-        state = _observe(model, y, t0 + times[1], alerts, invalid)
-        shown = meter.step(shown, times[1] / max(plan.duration, 1e-6))
-        carry = y, memory, state._alerts, steps + solution.stats["num_steps"], shown
-        if callable(plan.save):
-            return carry, jax.tree.map(
-                lambda x: _spoilt(jnp.asarray(x), state.ok), plan.save(state)
-            )
-        return carry, {name: getattr(state, name) for name in plan.save}
-
-    carry = y, memory, Alerts.none(topology), jnp.zeros((), int), meter.init()
-    (y, _, alerts, steps, shown), rows = lax.scan(interval, carry, jnp.column_stack([starts, ends]))
+    (carry, shown), rows = lax.scan(interval, (going.first, meter.init()), plan.stops)
     meter.close(shown)
-    rows = jax.tree.map(lambda table: table[: plan.reports], rows)
-    final = _observe(model, y, t0 + ends[-1], alerts, invalid)
-    tables: dict[str, Any] = dict.fromkeys(QUANTITIES) | ({} if callable(plan.save) else rows)
+    rows, final = jax.tree.map(plan.reported, rows), going.last(carry)
+    tables: dict[str, Any] = dict.fromkeys(QUANTITIES) | ({} if callable(save) else rows)
     result = Result(
         topology,
         final.ok,
         final.failure,
-        alerts,
-        time=t0 + ends[: plan.reports],
+        carry.alerts,
+        time=going.t0 + plan.reported(plan.stops.end),
         final=final,
-        steps=steps,
-        saved=rows if callable(plan.save) else None,
+        steps=carry.steps,
+        saved=rows if callable(save) else None,
         **tables,
     )
     return result, _noteworthy(final)
@@ -161,58 +168,3 @@ def run(
 
 def _noteworthy(state: State) -> Array:
     return ~state.ok | state._alerts.any()
-
-
-def _spoilt(values: Array, ok: Array) -> Array:
-    """NaN after a failure, in value and in derivative, so that it cannot pass for a result."""
-    if jnp.issubdtype(values.dtype, jnp.floating):
-        return values * jnp.where(ok, 1.0, jnp.nan)
-    return values if values.dtype == bool else jnp.where(ok, values, -1).astype(values.dtype)
-
-
-def _observe(model: Model, y: Any, time: Time, alerts: Alerts, invalid: Array) -> State:
-    operation, point, ok = model.operation, y.point, ~y.fault.failed
-    system, topology = operation.system, operation.system.topology
-    problem, channels = model.problem(y, time)
-    drawn = problem.demand.at[problem.outlets.layout.junction].add(
-        problem.outlets.outflow(point.draw)
-    )
-    is_junction = np.arange(len(drawn)) < topology.junctions.stop
-    demand = jnp.where(is_junction, drawn, -system.net_outflow(point.flow))
-    power, efficiency = pump_duty(problem, point)
-    switch_time = jnp.zeros_like(point.flow).at[operation.wiring.commanded].set(y.switched)
-    quantities = {
-        "head": point.head,
-        "pressure": point.head - system.elevation,
-        "demand": demand,
-        "flow": point.flow,
-        "status": link_status(topology, point, channels.regulating),
-        "power": power,
-        "efficiency": efficiency,
-        "energy": y.meter[0],
-        "cost": y.meter[1],
-        "opening": channels.opening,
-        "setting": channels.setting,
-        "switch_time": switch_time,
-    }
-    noted = alerts.noting(*lax.stop_gradient((problem, point, demand, time)))
-    return State(
-        topology,
-        ok,
-        _failure(system, y.fault, invalid),
-        jax.tree.map(lambda new, old: jnp.where(ok, new, old), noted, alerts),
-        time=time,
-        _command=operation.spread(y.command),
-        _draw=point.draw,
-        _outlet_mode=point.outlet_mode,
-        _kind="transient" if isinstance(model, Rigid) else "steady",
-        **{name: _spoilt(values, ok) for name, values in quantities.items()},
-    )
-
-
-def _failure(system: System, fault: Fault, invalid: Array) -> Failure:
-    topology, params = system.topology, system.params
-    demand = junction_demand(topology, params, multipliers(topology, params, fault.time))
-    drawing = jnp.concatenate([demand, 0 * params.reservoir_head, params.tank_demand]) != 0
-    reason = fault.reason.astype(jnp.int32)
-    return Failure(topology, reason, fault.time, fault.links > 0, drawing, invalid)

@@ -1,6 +1,7 @@
 """Steady flows at one instant, with tanks held at their levels and the controls obeyed."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,7 @@ from hydrojax.solve.failure import Reason
 from hydrojax.solve.newton import Root, differentiable, find_root, select
 from hydrojax.solve.operation import Operation
 from hydrojax.solve.progress import Fault, Integrals, Progress, meter_rates
+from hydrojax.sparse.kernels import patch
 
 Time = Float[Array, ""]
 # Heads that went through a volume and back are equal to within this, in metres.
@@ -66,7 +68,7 @@ def first_solve(operation: Operation, time: Time, y: Progress) -> Progress:
     """Every link starts as if just opened, which gives it a sensible first flow."""
     tank_head = y.point.head[operation.system.topology.tanks]
     command = obey_controls(operation, y.command, time - LEAD_IN, time, y.point.head)
-    return settle(operation, time, command, tank_head, y, jnp.ones(len(y.point.flow), bool))
+    return settle(operation, time, command, tank_head, y, jnp.ones(len(y.point.flow), bool))[0]
 
 
 def obey_controls(
@@ -81,11 +83,19 @@ def obey_controls(
     topology, params = operation.system.topology, operation.system.params
     factors = multipliers(topology, params, time)
     reservoirs = patterned(params.reservoir_head, topology.reservoir_pattern, factors)
-    gaps = operation.gaps(head.at[topology.reservoirs].set(reservoirs))
+    gaps = operation.gaps(patch(head, topology.reservoirs, reservoirs))
     fired = also | (operation.next_times(since) <= time + INSTANT)
     fired |= operation.wiring.on_level & (gaps <= LEVEL_ROUNDING)
     command = operation.follow_patterns(command, time)
     return operation.controls.apply(command, operation.controls.winners(fired))
+
+
+class Found(NamedTuple):
+    """A root, the pressure control that last acted on each link, and the links still changing."""
+
+    root: Root
+    winners: Int[Array, " slot"] | None = None
+    cycling: LinkMask | None = None
 
 
 def settle(
@@ -95,27 +105,27 @@ def settle(
     tank_head: TankArray,
     before: Progress,
     reopened: LinkMask,
-) -> Progress:
-    """Solve at `time` under `command`, starting from the state `before`."""
+    found: Found | None = None,
+) -> tuple[Progress, Found]:
+    """Solve at `time` under `command`, from the state `before`, unless the root is `found`."""
     system, fault = operation.system, before.fault
     if operation.wiring.on_pressure.any():
         arguments = lax.stop_gradient((operation, time, command, tank_head, before, reopened))
-        root, winners, cycling = _obey_pressure_controls(*arguments)
-        fault = fault.note(jnp.any(cycling), Reason.CONTROLS_CYCLE, time, cycling)
-        command = operation.controls.apply(command, winners)
-        problem = steady_problem(operation, time, command, tank_head)
-    else:
-        problem = steady_problem(operation, time, command, tank_head)
-        root = find_root(problem, before.point, reopened, fault.failed)
-    point = differentiable(problem, root.point)
+        found = found or _obey_pressure_controls(*arguments)
+        assert found.winners is not None and found.cycling is not None
+        fault = fault.note(jnp.any(found.cycling), Reason.CONTROLS_CYCLE, time, found.cycling)
+        command = operation.controls.apply(command, found.winners)
+    problem = steady_problem(operation, time, command, tank_head)
+    found = found or Found(find_root(problem, before.point, reopened, fault.failed))
+    point = differentiable(problem, found.root.point)
 
     inflow = system.tank_inflow(jnp.where(point.shut, 0.0, point.flow))
-    fault = fault.note_solve(problem, root, time)
+    fault = fault.note_solve(problem, found.root, time)
     fault = fault.note_dry(problem, tank_limits(system, tank_head).empty, inflow, time)
     factors = multipliers(system.topology, system.params, time)
     rates = Integrals(None, inflow, meter_rates(problem, point, factors))
     switched = jnp.where(jnp.any(command != before.command, axis=0), time, before.switched)
-    return Progress(point, command, switched, before.meter, rates, fault)
+    return Progress(point, command, switched, before.meter, rates, fault), found
 
 
 def resting_problem(
@@ -160,11 +170,8 @@ def _obey_pressure_controls(
     tank_head: TankArray,
     before: Progress,
     reopened: LinkMask,
-) -> tuple[Root, Int[Array, " slot"], LinkMask]:
-    """Solve and act in turn until no control has more to do.
-
-    Returns the root, the control that last acted on each link, and the links still changing.
-    """
+) -> Found:
+    """Solve and act in turn until no control has more to do."""
     controls, wiring = operation.controls, operation.wiring
 
     def unfinished(carry: tuple) -> Array:
@@ -187,4 +194,4 @@ def _obey_pressure_controls(
     root = Root(before.point, jnp.array(True), nothing)
     carry = root, jnp.full(slots, NONE, jnp.int32), reopened, jnp.ones(slots, bool), 0
     root, winners, _, changed, _ = lax.while_loop(unfinished, solve_and_act, carry)
-    return root, winners, nothing.at[wiring.commanded].set(changed)
+    return Found(root, winners, nothing.at[wiring.commanded].set(changed))

@@ -6,9 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from hydrojax.sparse.kernels import add_at, take
 from hydrojax.sparse.plan import Plan
 
 NodeVector = Float[Array, " node"]
@@ -33,9 +35,9 @@ class Laplacian(lx.AbstractLinearOperator):
             return jax.linear_transpose(self.transpose().mv, vector)(vector)[0]
         plan = self.plan
         x = jnp.where(plan.free, vector, 0.0)
-        flux = self.backward * (x[plan.start] - x[plan.end])
-        flux += (self.forward - self.backward) * x[plan.start]
-        out = (self.ground * x).at[plan.start].add(flux).at[plan.end].add(-flux)
+        start, end = take(x, plan.start), take(x, plan.end)
+        flux = self.backward * (start - end) + (self.forward - self.backward) * start
+        out = add_at(add_at(self.ground * x, plan.start, flux), plan.end, -flux)
         return jnp.where(plan.free, out, vector)
 
     def as_matrix(self) -> Float[Array, "node node"]:
@@ -81,11 +83,10 @@ class SparseElimination(lx.AbstractLinearSolver[Factors]):
         if not isinstance(operator, Laplacian):
             raise TypeError(f"SparseElimination needs a Laplacian, not {type(operator).__name__}.")
         plan = operator.plan
-        pivots = jnp.where(plan.free, 0.0, 1.0)
-        rest = jnp.zeros(plan.size - 2 * plan.nodes - 1)
-        values = jnp.concatenate([operator.ground, pivots, jnp.ones(1), rest])
-        values = values.at[plan.forward_slot].add(operator.forward, mode="promise_in_bounds")
-        values = values.at[plan.backward_slot].add(operator.backward, mode="promise_in_bounds")
+        pivots = np.append(~plan.free, [1.0, 0.0])
+        weights = operator.forward, take(operator.backward, plan.directed)
+        fill = np.zeros(plan.size - plan.given)
+        values = jnp.concatenate([operator.ground, pivots, *weights, fill])
         return Factors(plan.factor(values), plan, operator.transposed)
 
     def compute(
@@ -93,7 +94,7 @@ class SparseElimination(lx.AbstractLinearSolver[Factors]):
     ) -> tuple[NodeVector, lx.RESULTS, dict[str, Any]]:
         plan = state.plan
         substitute = plan.solve_transposed if state.transposed else plan.solve
-        scaled = substitute(jnp.append(vector, 0.0), state.values)[:-1]
+        scaled = substitute(jnp.concatenate([vector, np.zeros(1)]), state.values)[:-1]
         return scaled / state.values[plan.nodes : 2 * plan.nodes], lx.RESULTS.successful, {}
 
     def transpose(self, state: Factors, options: dict[str, Any]) -> tuple[Factors, dict[str, Any]]:

@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 
+Round = list[tuple[int, list[int]]]
+Rounds = list[Round]
 
-def elimination_rounds(neighbours: dict[int, set[int]]) -> Iterator[list[tuple[int, list[int]]]]:
+
+def elimination_rounds(neighbours: dict[int, set[int]]) -> Iterator[Round]:
     """Yield rounds of `(node, its remaining neighbours)`, consuming `neighbours`.
 
     A round holds nodes of nearly least degree, to keep fill-in low. No two of them are joined, so

@@ -40,7 +40,7 @@ class Program:
         if width not in self._tables:
             rows = []
             for level in self._levels:
-                rows += [level, np.tile(self._idle, (-len(level) % width, 1))]
+                rows += [level, np.broadcast_to(self._idle, (-len(level) % width, 4))]
             table = np.concatenate(rows).astype(np.uint32).reshape(-1, width, 4)
             self._tables[width] = np.ascontiguousarray(table.transpose(0, 2, 1))
         return self._tables[width]
