@@ -37,14 +37,22 @@ class Rows(NamedTuple):
     outlet: OutletArray
 
 
-def residual(problem: Problem, point: Point, needed: LinkArray | None = None) -> Rows:
-    """`needed` is the `needed_head` of the flows, if that is already known."""
+class Across(NamedTuple):
+    """For each link, the `needed_head` of its flow, and the heads at its two ends."""
+
+    needed: LinkArray
+    start: LinkArray
+    end: LinkArray
+
+
+def residual(problem: Problem, point: Point, across: Across | None = None) -> Rows:
+    """Give `across` if it is already known."""
     head, junction = heads(problem, point.head), problem.outlets.layout.junction
     balance = problem.system.net_outflow(point.flow) + problem.demand + storing(problem, head)
     balance = add_at(balance, junction, problem.outlets.outflow(point.draw))
-    needed = needed_head(problem, point.flow) if needed is None else needed
+    across = across or Across(needed_head(problem, point.flow), *problem.system.at_ends(head))
     return Rows(
-        link_balance(problem, point, point.flow, needed, *problem.system.at_ends(head)),
+        link_balance(problem, point, point.flow, *across),
         jnp.where(problem.free, balance, point.head - problem.fixed_head),
         outlet_balance(problem, point, point.draw, take(head, junction)),
     )

@@ -25,9 +25,8 @@ def head_drop(problem: Problem, point: Point) -> LinkArray:
     return jnp.subtract(*problem.system.at_ends(point.head))
 
 
-def link_modes(problem: Problem, point: Point) -> LinkArray:
+def link_modes(problem: Problem, point: Point, start: LinkArray, end: LinkArray) -> LinkArray:
     """The mode that each link should have, given the flows and heads found in its present one."""
-    start, end = problem.system.at_ends(point.head)
     drop, layout = start - end, problem.system.layout
     mode = _one_way(problem, point, drop)
     if problem.system.pumps.constant_power.any():
@@ -127,12 +126,12 @@ def overpowered(problem: Problem, point: Point) -> LinkMask:
     return patch(jnp.zeros_like(point.shut), pumps, beyond & problem.system.pumps.constant_power)
 
 
-def starving(problem: Problem, point: Point, limit: float) -> LinkMask:
+def starving(problem: Problem, point: Point, drop: LinkArray, limit: float) -> LinkMask:
     """Not empty when a demand is forced through shut links, or has no link to a source at all.
 
     That shows as heads that are further apart than `limit`.
     """
-    marked = flow_is_held(problem, point) & (jnp.abs(head_drop(problem, point)) > limit)
+    marked = flow_is_held(problem, point) & (jnp.abs(drop) > limit)
     if (adrift := np.flatnonzero(problem.system.layout.adrift)).size:
         marked |= jnp.any(jnp.abs(take(point.head - problem.system.elevation, adrift)) > limit)
     return marked

@@ -13,6 +13,7 @@ from hydrojax.physics.constants import LEAST_RESISTANCE
 from hydrojax.physics.outlets import OutletArray
 from hydrojax.physics.problem import Point, Problem, free_nodes
 from hydrojax.physics.residual import (
+    Across,
     Rows,
     link_balance,
     needed_head,
@@ -22,7 +23,7 @@ from hydrojax.physics.residual import (
 )
 from hydrojax.physics.system import LinkArray, NodeArray
 from hydrojax.sparse import laplacian
-from hydrojax.sparse.kernels import add_at, take
+from hydrojax.sparse.kernels import add_at, once, take
 from hydrojax.sparse.plan import Plan
 
 
@@ -44,11 +45,11 @@ class Jacobian(eqx.Module):
     node rows     N dq + storage dh + outflow_slope du
     outlet rows   draw_slope du - head_weight dh[junction]
 
-    `needed` is each link's `needed_head`, which comes with its slope.
+    `across` comes with the slopes, and saves the residual from working it out again.
     """
 
     problem: Problem
-    needed: LinkArray
+    across: Across
     slope: LinkArray
     start_weight: LinkArray
     end_weight: LinkArray
@@ -59,12 +60,12 @@ class Jacobian(eqx.Module):
 
     def __init__(self, problem: Problem, point: Point) -> None:
         flow, head, draw = point.flow, point.head, point.draw
-        start, end = problem.system.at_ends(head)
+        start, end = map(once, problem.system.at_ends(head))
         at_outlet, ones = take(head, problem.outlets.layout.junction), jnp.ones_like(flow)
         needed, rise = jax.jvp(partial(needed_head, problem), (flow,), (ones,))
         balance = partial(link_balance, problem, point)
         _, slope = jax.jvp(lambda q, n: balance(q, n, start, end), (flow, needed), (ones, rise))
-        self.problem, self.needed = problem, needed
+        self.problem, self.across = problem, Across(needed, start, end)
         # Only a GPV whose curve falls, or a negative loss coefficient, is below the floor.
         self.slope = jnp.where(slope < LEAST_RESISTANCE / 2, LEAST_RESISTANCE, slope)
         self.start_weight = -slope_of(lambda h: balance(flow, needed, h, end), start)

@@ -18,7 +18,7 @@ from hydrojax.physics.residual import Rows, heads, residual
 from hydrojax.physics.status import link_modes, outlet_modes, starving
 from hydrojax.physics.system import LinkArray, LinkMask
 from hydrojax.solve.jacobian import Jacobian
-from hydrojax.sparse.kernels import apart, least, patch, some, together, total
+from hydrojax.sparse.kernels import apart, least, once, patch, some, together, total
 
 Flag = Bool[Array, ""]
 Modes = tuple[LinkArray, Float[Array, " outlet"]]
@@ -28,6 +28,8 @@ _STEADY_ITERATIONS, _STAGE_ITERATIONS = 300, 60
 _EAGER_ITERATIONS, _ROUGH_ROUNDS, _JOINT_ROUNDS = 6, 2, 6
 # Outlets are many and seldom cycle, so they stay eager for longer.
 _EAGER_OUTLET_ITERATIONS = 30
+# Up to this many links, an iteration is so short that it pays to compile the loop as one unit.
+_SMALL_NETWORK = 1000
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
@@ -79,18 +81,20 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
         problem, modes = args[0], (state.mode, state.outlet_mode)
         old = Point(*y, *modes)
         jacobian = Jacobian(problem, old)
-        step = jacobian.solve(
-            residual(problem, old, jacobian.needed)
-        )  # `fn`, without the laws again
+        rows = residual(problem, old, jacobian.across)  # as `fn`, but with the laws already known
+        step = jacobian.solve(rows._replace(link=once(rows.link)))
+        step = step._replace(link=once(step.link))
         flow = _restrained(problem, old.flow, old.flow - step.link)
         new = Point(flow, old.head - step.node, old.draw - step.outlet, *modes)
 
-        wanted, wanted_outlets = link_modes(problem, new), outlet_modes(problem, new)
+        start, end = map(once, problem.system.at_ends(new.head))
+        wanted = once(link_modes(problem, new, start, end))
+        wanted_outlets = outlet_modes(problem, new)
         restless, stalling = wanted != new.mode, wanted == Mode.STALLED
         turn = state.changes * len(flow) + jnp.arange(len(flow), dtype=jnp.int32)
         rough_links, cut_off, any_restless, any_other, next_turn, motion = together(
-            some(~self._close(jacobian, new, step)),
-            some(starving(problem, new, problem.starving_head)),
+            some(~self._close(jacobian, new, step, start)),
+            some(starving(problem, new, start - end, problem.starving_head)),
             some(restless),
             some(restless & ~stalling),
             least(jnp.where(restless, turn, jnp.iinfo(jnp.int32).max)),
@@ -125,7 +129,8 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
         search = _Search(
             *modes,
             changes=state.changes + (changing & ~eager),
-            iteration=apart(state.iteration + 1),
+            iteration=(apart(state.iteration) if len(flow) > _SMALL_NETWORK else state.iteration)
+            + 1,
             rounds=state.rounds + (any_restless & near & ~eager),
             done=settled & ~any_restless & ~outlets_restless,
         )
@@ -135,7 +140,7 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
         unknowns = select(spoilt, y, Rows(new.flow, new.head, new.draw))
         return _entering(problem, Point(*unknowns, old.mode, old.outlet_mode), modes), search, None
 
-    def _close(self, jacobian: Jacobian, new: Point, step: Rows) -> LinkMask:
+    def _close(self, jacobian: Jacobian, new: Point, step: Rows, start: LinkArray) -> LinkMask:
         """Every law is close to a power of the flow, so a step `d` leaves about `d^2 / q`."""
         problem = jacobian.problem
         size = jnp.abs(new.flow) + CREEPING_VELOCITY * problem.system.typical_flow
@@ -145,8 +150,7 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
         close = square * jnp.maximum(slope, 1.0) <= self.atol * size
         close |= square <= self.rtol * size**2
         # A large move in head leaves rounding in the flow of a link with little slope.
-        moved, _ = problem.system.at_ends(jnp.where(problem.free, step.node, 0.0))
-        return close & (jnp.abs(moved) <= 1e4 * jacobian.slope)
+        return close & (jnp.abs(start - jacobian.across.start) <= 1e4 * jacobian.slope)
 
     def _outflows_close(self, jacobian: Jacobian, new: Point, step: Rows) -> Flag:
         topology, left = jacobian.problem.topology, step.outlet**2 / (jnp.abs(new.draw) + 1e-5)
@@ -250,7 +254,7 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
         throw=False,
     )
     search = solution.state
-    converged = (solution.result == optx.RESULTS.successful) & search.done
+    converged = (solution.result == optx.RESULTS.successful) & (apart(search.done.astype(int)) > 0)
     found = Point(*solution.value, search.mode, search.outlet_mode)
     return Root(select(converged, found, guess), converged, search.changes > 2)
 

@@ -54,7 +54,7 @@ class Fault(eqx.Module):
         return fault.note_cut_off(problem, point, problem.starving_head, time)
 
     def note_cut_off(self, problem: Problem, point: Point, limit: float, time: Array) -> "Fault":
-        (cut_off,) = together(some(starving(problem, point, limit)))
+        (cut_off,) = together(some(starving(problem, point, head_drop(problem, point), limit)))
         return self.note(cut_off, Reason.CUT_OFF, time, flow_is_held(problem, point))
 
     def note_dry(self, problem: Problem, empty: Array, inflow: TankArray, time: Array) -> "Fault":

@@ -80,10 +80,15 @@ def apart(count: Int[Array, ""]) -> Int[Array, ""]:
     return lax.platform_dependent(pair, cpu=lambda p: lax.sort(p)[1], default=lambda p: p[0])
 
 
+def once(values: Array) -> Array:
+    """`values`, kept in memory. Otherwise XLA works them out again wherever they are used."""
+    return lax.optimization_barrier(values)
+
+
 @jax.custom_jvp
 def exp_once(x: Array) -> Array:
-    """`exp(x)`, kept in memory. Otherwise XLA works it out again for its derivative."""
-    return lax.optimization_barrier(lax.exp(x))
+    """`once(exp(x))`, and the derivative too uses what is kept."""
+    return once(lax.exp(x))
 
 
 exp_once.defjvps(lambda tangent, value, x: tangent * value)
