@@ -1,126 +1,185 @@
-"""Time hydrojax beside EPANET and WNTR: python benchmarks/speed.py [NETWORK ...]
+"""Time a day of hydrojax beside EPANET: python benchmarks/speed.py FOLDER [NETWORK ...]
 
-A NETWORK is a file or an example's name. Each run is 24 hours. The contenders take turns, and each
-is given its best time, so the ratios hold on a noisy machine even where the times do not.
+FOLDER holds the networks' files. EPANET has the file's own options, and only its hydraulic loop is
+timed. On a GPU this runs unchanged.
 """
 
 import argparse
-import platform
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
 import time
-import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from timing import (
+    DAY,
+    best_times,
+    in_new_process,
+    peak_gigabytes,
+    print_machine,
+    print_table,
+    processes,
+    seconds,
+)
 
 import hydrojax as hj
-from hydrojax.inp.examples import example_path
-from hydrojax.studies.epanet import Time, opened
+from hydrojax.studies.epanet import Option, Project, Time, opened
 
-DAY = 86400.0
-Task = Callable[[], object]
-
-
-def seconds(task: Task) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(task())
-    return time.perf_counter() - start
+NETWORKS = ("Net3", "d-town", "L-TOWN", "Net6", "PacificCity")
+RIGID = ("Net3", "L-TOWN")
+ROUNDS = 4
+Figures = dict[str, float]
+_still_open = ExitStack()
 
 
-def best_times(tasks: dict[str, Task], budget: float) -> dict[str, float]:
-    best, rounds, start = dict.fromkeys(tasks, np.inf), 0, time.perf_counter()
-    while rounds < 3 or time.perf_counter() - start < budget:
-        best = {name: min(best[name], seconds(task)) for name, task in tasks.items()}
-        rounds += 1
-    return best
+def mean_head(net: hj.Network, duration: float = DAY) -> Callable[..., jax.Array]:
+    def of(roughness: jax.Array, factor: jax.Array | float = 1.0) -> jax.Array:
+        multiplier = factor * net.params.demand_multiplier
+        changed = net.replace(roughness=roughness, demand_multiplier=multiplier)
+        return hj.simulate(changed, model="quasi-steady", duration=duration).head.mean()
+
+    return of
 
 
-def wntr_seconds(path: Path) -> float | None:
-    """One run of WNTR's own Python solver, without reading the file. None if it cannot."""
-    try:
-        import wntr
-
-        model = wntr.network.WaterNetworkModel(str(path))
-        model.options.time.duration = int(DAY)
-        return seconds(lambda: wntr.sim.WNTRSimulator(model).run_sim(convergence_error=True))
-    except Exception as error:  # WNTR refuses some of EPANET's features, each in its own way
-        print(f"WNTR did not run {path.name}: {type(error).__name__}: {error}")
-        return None
-
-
-def measure(path: Path, options: argparse.Namespace) -> dict[str, float | None]:
+@cache
+def epanet(path: Path, step: float | None = None) -> tuple[hj.Network, Project]:
     net = hj.read_inp(path)
-    roughness = net.params.roughness
-    scenarios = roughness * np.random.default_rng(0).uniform(
-        0.9, 1.1, (options.batch, len(roughness))
-    )
+    project = _still_open.enter_context(opened(net.source))
+    project.set_time(Time.DURATION, DAY)
+    if step is not None:
+        project.set_time(Time.HYDRAULIC_STEP, step)
+    return net, project
 
-    def mean_head(roughness: jax.Array) -> jax.Array:
-        changed = net.replace(roughness=roughness)
-        return jnp.mean(hj.simulate(changed, model="quasi-steady", duration=DAY, throw=False).head)
 
-    value = jax.jit(mean_head)
-    gradient, batch = jax.jit(jax.value_and_grad(mean_head)), jax.jit(jax.vmap(mean_head))
-    tasks: dict[str, Task] = {
+def one_core(path: Path) -> Figures:
+    net, project = epanet(path)
+    gradient = jax.jit(jax.value_and_grad(mean_head(net)))
+    tasks = {
+        "epanet": lambda: list(project.steps()),
         "run": lambda: hj.simulate(net, model="quasi-steady", duration=DAY),
-        "value": lambda: value(roughness),
-        "gradient": lambda: gradient(roughness),
-        "batch": lambda: batch(scenarios),
-        "rigid": lambda: hj.simulate(net, duration=DAY),
+        "gradient": lambda: gradient(net.params.roughness),
     }
-    tasks = {name: task for name, task in tasks.items() if name not in options.skip}
-    first = {f"first {name}": seconds(task) for name, task in tasks.items()}
-    with opened(net.source) as coarse, opened(net.source) as fine:
-        coarse.set_time(Time.DURATION, DAY)
-        fine.set_time(Time.DURATION, DAY)
-        fine.set_time(Time.HYDRAULIC_STEP, 10)
-        slow = {name: tasks.pop(name) for name in ("batch", "rigid") if name in tasks}
-        times = best_times({"epanet": lambda: list(coarse.steps()), **tasks}, options.budget)
-        if "batch" in slow:
-            pair = best_times({"epanet": lambda: list(coarse.steps()), "batch": slow["batch"]}, 0)
-            times["batch ratio"] = pair["batch"] / options.batch / pair["epanet"]
-        if "rigid" in slow:
-            times |= best_times({"fine": lambda: list(fine.steps()), "rigid": slow["rigid"]}, 0)
-    return first | times | {"wntr": None if "wntr" in options.skip else wntr_seconds(path)}
+    for task in tasks.values():
+        task()
+    best = best_times(tasks, 5.0)
+    figures = {
+        "EPANET (ms)": 1e3 * best["epanet"],
+        "hydrojax (ms)": 1e3 * best["run"],
+        "one run / EPANET": best["run"] / best["epanet"],
+        "value and gradient / one run": best["gradient"] / best["run"],
+    }
+    if path.stem in RIGID:
+        fine, rigid = epanet(path, 10.0)[1], lambda: hj.simulate(net, duration=DAY)
+        rigid()
+        best = best_times({"epanet": lambda: list(fine.steps()), "rigid": rigid}, 2.0)
+        figures["rigid run / EPANET at 10 s steps"] = best["rigid"] / best["epanet"]
+    return figures
 
 
-def report(results: dict[str, dict[str, float | None]], batch: int) -> None:
-    rows = {
-        "EPANET's hydraulic loop (ms)": ("epanet", None, 1e3),
-        "quasi-steady run (ms)": ("run", None, 1e3),
-        "quasi-steady run / EPANET": ("run", "epanet", 1),
-        "value and gradient for all pipes / value": ("gradient", "value", 1),
-        f"each of a batch of {batch} / EPANET": ("batch ratio", None, 1),
-        "rigid run / EPANET at 10 s steps": ("rigid", "fine", 1),
-        "WNTR / quasi-steady run": ("wntr", "run", 1),
-    }
-    for name in ("run", "gradient", "batch", "rigid"):
-        rows[f"first call, with compiling: {name} (s)"] = (f"first {name}", None, 1)
-    print(f"| | {' | '.join(results)} |\n|---|{'---|' * len(results)}")
-    for label, (top, bottom, scale) in rows.items():
-        cells = []
-        for times in results.values():
-            value, divisor = times.get(top), times.get(bottom) if bottom else 1.0
-            cells.append(f"{scale * value / divisor:.3g}" if value and divisor else "-")
-        print(f"| {label} | {' | '.join(cells)} |")
+def first_run(path: Path) -> Figures:
+    net, simulate = hj.read_inp(path), hj.simulate
+    return {"first run (s)": seconds(lambda: simulate(net, model="quasi-steady", duration=DAY))}
+
+
+def first_gradient(path: Path) -> Figures:
+    net, _ = hj.read_inp(path), hj.simulate
+    gradient = jax.jit(jax.value_and_grad(mean_head(net)))
+    return {"first gradient (s)": seconds(lambda: gradient(net.params.roughness))}
+
+
+def epanet_scenarios(path: Path, roughness: np.ndarray, factors: np.ndarray) -> float:
+    """The seconds spent in the hydraulic loop."""
+    (net, project), spent = epanet(path), 0.0
+    pipes = project.order("link", net.pipe_ids, net.source.encoding)
+    for values, factor in zip(roughness, factors, strict=True):
+        project.set_roughness(pipes, values)
+        project.set_option(Option.DEMAND_MULTIPLIER, factor * float(net.params.demand_multiplier))
+        spent += seconds(lambda: list(project.steps()))
+    return spent
+
+
+def throughput(path: Path, scenarios: int) -> Figures:
+    """The scenarios go in rounds, to both contenders in turn. EPANET has a process on each core."""
+    net, rng, cores = hj.read_inp(path), np.random.default_rng(0), len(os.sched_getaffinity(0))
+    run, size = jax.jit(lambda inputs: mean_head(net)(*inputs)), scenarios // ROUNDS
+    roughness = np.asarray(net.params.roughness) * rng.uniform(
+        0.9, 1.1, (ROUNDS, size, len(net.pipe_ids))
+    )
+    factors, ours, theirs = rng.uniform(0.9, 1.1, (ROUNDS, size)), 0.0, 0.0
+    chunk = 2 if jax.default_backend() == "cpu" else size
+    hj.sweep(run, (roughness[0, :chunk], factors[0, :chunk]), chunk_size=chunk, progress=False)
+    with processes(cores) as pool:
+        list(
+            pool.map(
+                epanet_scenarios,
+                [path] * cores,
+                roughness[0, :cores, None],
+                factors[0, :cores, None],
+            )
+        )
+        for inputs in zip(roughness, factors, strict=True):
+            start, swept = (
+                time.perf_counter(),
+                hj.sweep(run, inputs, chunk_size=chunk, progress=False),
+            )
+            ours += time.perf_counter() - start
+            assert swept.ok.all(), swept
+            shares = (np.array_split(values, cores) for values in inputs)
+            theirs += statistics.mean(pool.map(epanet_scenarios, [path] * cores, *shares))
+    return {f"throughput of {ROUNDS * size} scenarios / EPANET's on every core": theirs / ours}
+
+
+def weekly_gradient(path: Path) -> float:
+    net = hj.read_inp(path)
+    gradient = jax.jit(jax.grad(mean_head(net, 7 * DAY)))(net.params.roughness)
+    assert np.isfinite(gradient).all()
+    return peak_gigabytes()
+
+
+def command() -> list[float]:
+    """`hydrojax simulate Net3` with an empty cache, and then several times more."""
+    words = [Path(sys.executable).with_name("hydrojax"), "simulate", "Net3"]
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"env": os.environ | {"HYDROJAX_CACHE": folder}, "capture_output": True}
+        return [
+            seconds(lambda: subprocess.run(words, check=True, **options).stdout) for _ in range(6)
+        ]
 
 
 def main() -> None:
+    parts = ("run", "first", "throughput", "week", "command")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("networks", nargs="*", default=["Net3", "KL", "ky4"])
-    parser.add_argument("--batch", type=int, default=32, help="scenarios in the batch")
-    parser.add_argument("--budget", type=float, default=5.0, help="seconds of warm timing")
-    parser.add_argument(
-        "--skip", nargs="*", default=[], choices=["gradient", "batch", "rigid", "wntr"]
-    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("networks", nargs="*", default=NETWORKS)
+    parser.add_argument("--scenarios", type=int, default=256)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    paths = [Path(n) if Path(n).is_file() else example_path(n) for n in options.networks]
-    device = jax.devices()[0].device_kind
-    print(f"JAX {jax.__version__} on {device}, Python {platform.python_version()}")
-    report({path.stem: measure(path, options) for path in paths}, options.batch)
+    print_machine()
+    results: list[Figures] = []
+    for path in (options.folder / f"{name}.inp" for name in options.networks):
+        figures = in_new_process(one_core, path, one_core=True) if "run" in options.only else {}
+        if "throughput" in options.only:
+            figures |= in_new_process(throughput, path, options.scenarios)
+        if "first" in options.only:
+            figures |= in_new_process(first_run, path) | in_new_process(first_gradient, path)
+        results.append(figures)
+    rows = {label: [figures.get(label) for figures in results] for f in results for label in f}
+    for label, values in rows.items():
+        values.append(statistics.geometric_mean(values) if "/" in label and all(values) else None)
+    print_table([*options.networks, "geometric mean"], rows)
+    if "week" in options.only:
+        peak = in_new_process(weekly_gradient, options.folder / "Net6.inp")
+        print(f"A week's gradient on Net6: the process peaks at {peak:.2f} GB")
+    if "command" in options.only:
+        first, *later = command()
+        print(f"hydrojax simulate Net3: {first:.1f} s, then", ", ".join(f"{t:.2f}" for t in later))
 
 
 if __name__ == "__main__":

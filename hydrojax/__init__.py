@@ -53,10 +53,23 @@ _HOMES = {
     "screen_margins": "analysis.screening",
     "margin_derivatives": "analysis.screening",
     "demand_sweep": "analysis.demand",
+    "StudyError": "errors",
+    "StudyWarning": "errors",
+    "TableError": "errors",
+    "Observations": "tables.observations",
+    "read_observations": "tables.loggers",
+    "Parameter": "studies.unknowns",
+    "calibrate": "studies.calibration.fit",
+    "Calibration": "studies.calibration.result",
+    "sensitivity": "studies.sensitivity",
+    "sweep": "studies.sweeping.sweep",
+    "read_sweep": "studies.sweeping.sweep",
+    "Sweep": "studies.sweeping.sweep",
 }
-__all__ = sorted(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
+__all__ = sorted([*_HOMES, "plot"])  # pyright: ignore[reportUnsupportedDunderAll]
 
 if TYPE_CHECKING:
+    from hydrojax import plot as plot
     from hydrojax.analysis.assumptions import check_assumptions as check_assumptions
     from hydrojax.analysis.demand import demand_sweep as demand_sweep
     from hydrojax.analysis.linear import LinearModel as LinearModel
@@ -80,6 +93,9 @@ if TYPE_CHECKING:
     from hydrojax.errors import InpError as InpError
     from hydrojax.errors import InpWarning as InpWarning
     from hydrojax.errors import SimulationError as SimulationError
+    from hydrojax.errors import StudyError as StudyError
+    from hydrojax.errors import StudyWarning as StudyWarning
+    from hydrojax.errors import TableError as TableError
     from hydrojax.inp.builder import NetworkBuilder as NetworkBuilder
     from hydrojax.inp.examples import example as example
     from hydrojax.inp.reader import read_inp as read_inp
@@ -98,9 +114,20 @@ if TYPE_CHECKING:
     from hydrojax.solve.simulate import equilibrium as equilibrium
     from hydrojax.solve.simulate import simulate as simulate
     from hydrojax.solve.simulate import steady_state as steady_state
+    from hydrojax.studies.calibration.fit import calibrate as calibrate
+    from hydrojax.studies.calibration.result import Calibration as Calibration
+    from hydrojax.studies.sensitivity import sensitivity as sensitivity
+    from hydrojax.studies.sweeping.sweep import Sweep as Sweep
+    from hydrojax.studies.sweeping.sweep import read_sweep as read_sweep
+    from hydrojax.studies.sweeping.sweep import sweep as sweep
+    from hydrojax.studies.unknowns import Parameter as Parameter
+    from hydrojax.tables.loggers import read_observations as read_observations
+    from hydrojax.tables.observations import Observations as Observations
 else:
 
     def __getattr__(name: str) -> object:
+        if name == "plot":
+            return importlib.import_module("hydrojax.plot")
         if name not in _HOMES:
             raise AttributeError(f"module 'hydrojax' has no attribute {name!r}")
         value = globals()[name] = getattr(importlib.import_module(f"hydrojax.{_HOMES[name]}"), name)

@@ -28,8 +28,12 @@ class TableError(ValueError):
     """Observations or groups that cannot be used. The message names the place and the cause."""
 
 
-class SweepError(RuntimeError):
-    """A sweep that cannot go on, such as one given the folder of a different sweep."""
+class StudyError(ValueError):
+    """A calibration, sensitivity or sweep that cannot be done as asked. The message says why."""
+
+
+class StudyWarning(UserWarning):
+    """Data that were left out, values moved within their bounds, or a fit that stopped early."""
 
 
 class EpanetError(RuntimeError):

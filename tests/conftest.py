@@ -9,6 +9,8 @@ os.environ.setdefault(
 )
 # The workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["HYDROJAX_CACHE"] = ""
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -41,6 +43,13 @@ def public():
     if not PUBLIC.is_dir():
         pytest.skip("the public networks are not in ../shared/networks")
     return PUBLIC
+
+
+@pytest.fixture
+def ax():
+    from matplotlib.figure import Figure
+
+    return Figure().add_subplot()
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -1,8 +1,10 @@
 """Networks that several tests share."""
 
 import numpy as np
+from typer.testing import CliRunner
 
 import hydrojax as hj
+from hydrojax.cli.app import app
 from hydrojax.inp.reader import parse
 from hydrojax.studies.epanet import run_epanet
 from hydrojax.studies.validation import compare
@@ -162,3 +164,8 @@ def regulated():
     b.add_valve("FCV", "ring", "metered", kind="FCV", diameter=0.1, setting=0.005)
     b.add_valve("TCV", "works", "ring", kind="TCV", diameter=0.05, setting=30)
     return b.build()
+
+
+def hydrojax(*arguments):
+    """Run the command in this process."""
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)

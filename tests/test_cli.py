@@ -7,17 +7,11 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from networks import SMALL
-from typer.testing import CliRunner
+from networks import SMALL, hydrojax
 
 import hydrojax as hj
-from hydrojax.cli.app import app
 from hydrojax.cli.console import parse_time
 from hydrojax.studies.epanet import run_epanet
-
-
-def hydrojax(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 @pytest.fixture

@@ -19,7 +19,8 @@ from hydrojax.analysis.pencil import (
     require_dense,
     state_labels,
 )
-from hydrojax.network.network import Network
+from hydrojax.display import Summarised, Summary
+from hydrojax.network.network import Network, is_concrete
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.problem import Inertia, Mode, Storage, free_nodes
@@ -37,7 +38,7 @@ _STAGNANT = 1e-5  # m3/s: the paper's guard in its open-mode surrogate
 _USE_SPARSE = "Use `.sparse()`, or the margins and modes, which need no such matrix."
 
 
-class LinearModel(eqx.Module):
+class LinearModel(Summarised, eqx.Module):
     """`E dx/dt = A x + B_u u + B_d d`, for small changes about an operating point.
 
     `x` is the flows of the active links, then the heads of junctions and tanks. `u` is the speeds
@@ -55,6 +56,22 @@ class LinearModel(eqx.Module):
     @property
     def topology(self) -> Topology:
         return self._pencil.topology
+
+    def _summary(self) -> Summary:
+        rows, active = {"network": self.topology.describe_size()}, self._pencil.active
+        if not is_concrete(active) or active.ndim > 1 or not is_concrete(self._pencil.mass):
+            return Summary("Linear model, traced or batched", rows)
+        links, stores = (
+            len(self._links),
+            np.count_nonzero(np.asarray(self._pencil.mass)[self._states]),
+        )
+        inputs = [f"{kind} of {name}" for kind, name in self.input_labels]
+        rows["states"] = f"{links} flows and {len(self._states) - links} heads"
+        rows["order"] = f"{2 * stores - len(self._states)}, once the constraints are taken out"
+        rows["inputs"] = (
+            ", ".join(inputs[:4]) + f" and {len(inputs) - 4} more" * (len(inputs) > 4) or "none"
+        )
+        return Summary("Linear model, E dx/dt = A x + B_u u + B_d d", rows)
 
     @property
     def state_labels(self) -> tuple[Label, ...]:

@@ -15,7 +15,7 @@ from hydrojax.analysis.operating import problem_at, require_point
 from hydrojax.analysis.pencil import concrete
 from hydrojax.errors import AnalysisError, suggestion
 from hydrojax.network.network import Network, element_ids
-from hydrojax.network.params import Params
+from hydrojax.network.params import FIELDS, Params
 from hydrojax.network.topology import Topology
 from hydrojax.physics.system import System
 from hydrojax.solve.commands import REGULATING
@@ -30,7 +30,6 @@ VARIABLE = (
     *("valve_setting", "valve_minor_loss", "valve_diameter", "base_demand", "emitter_coefficient"),
     *("pump_curve_head", "pump_curve_flow", "pump_power", "pump_speed"),
 )
-_PER = {field.name: field.metadata["per"] for field in dataclasses.fields(Params)}
 
 
 class Variation(eqx.Module):
@@ -79,7 +78,9 @@ class Variation(eqx.Module):
     @property
     def labels(self) -> pd.MultiIndex:
         pairs = [
-            (n, element) for n in self.names for element in element_ids(self.topology, _PER[n])
+            (n, element)
+            for n in self.names
+            for element in element_ids(self.topology, FIELDS[n]["per"])
         ]
         return pd.MultiIndex.from_tuples(pairs, names=["parameter", "id"])
 

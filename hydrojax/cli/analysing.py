@@ -16,10 +16,10 @@ from hydrojax.analysis.reduced import kalman_margin
 from hydrojax.analysis.response import pump_authority
 from hydrojax.analysis.screening import margin_derivatives
 from hydrojax.analysis.sensitivity import rank_parameters
-from hydrojax.cli.console import out
-from hydrojax.cli.summary import print_table
+from hydrojax.cli.console import out, print_table
 from hydrojax.errors import AnalysisError, SimulationError, clock
 from hydrojax.network.network import Network
+from hydrojax.solve.result import State
 from hydrojax.solve.simulate import equilibrium, steady_state
 
 _SHOWN = 5
@@ -33,11 +33,15 @@ _MARGINS = {
 }
 
 
-def analyse(net: Network, time: float, at_rest: bool) -> dict[str, Any]:
+def operating_point(net: Network, time: float, at_rest: bool) -> tuple[State, LinearModel]:
     point = (equilibrium if at_rest else steady_state)(net, time, throw=False)
     if not point.ok:
         raise SimulationError(point.failure.explain())
-    linear, notes = linearize(net, point), []
+    return point, linearize(net, point)
+
+
+def analyse(net: Network, point: State, linear: LinearModel) -> dict[str, Any]:
+    notes = []
 
     def attempt(compute: Callable[[], Any]) -> Any:
         """What the network is too large for is left out, with the reason."""
@@ -67,8 +71,8 @@ def analyse(net: Network, time: float, at_rest: bool) -> dict[str, Any]:
     return {
         "version": 1,
         "network": Path(net.source.name).name,
-        "time": time,
-        "point": "equilibrium" if at_rest else "steady state",
+        "time": float(point.time),
+        "point": "equilibrium" if point._kind == "equilibrium" else "steady state",
         "active_links": len(linear.link_ids),
         "margins": margins,
         "modes": attempt(lambda: _modes(linear)) or [],

@@ -2,7 +2,15 @@
 
 import typer
 
-from hydrojax.cli.commands import analyze, reproduce, simulate, validate
+from hydrojax.cli.commands import (
+    analyze,
+    calibrate,
+    reproduce,
+    sensitivity,
+    simulate,
+    sweep,
+    validate,
+)
 
 app = typer.Typer(
     help="Simulate EPANET water networks, with exact derivatives.",
@@ -11,6 +19,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-for _module in (simulate, validate, analyze, reproduce):
+for _module in (simulate, validate, calibrate, sensitivity, sweep, analyze, reproduce):
     _command = getattr(_module, _module.__name__.rpartition(".")[2])
     app.command(epilog=f"Example: {_module.EXAMPLE}")(_command)

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import typer
+from rich import box
 from rich.console import Console
+from rich.table import Table
 
 from hydrojax.errors import (
     AnalysisError,
@@ -15,14 +17,16 @@ from hydrojax.errors import (
     InpError,
     InpWarning,
     SimulationError,
-    SweepError,
+    StudyError,
+    StudyWarning,
     TableError,
 )
 
 # Ids and titles come from the user's file, so no text is taken for markup.
-out = Console(markup=False, emoji=False, highlight=False)
+out = Console(markup=False, emoji=False, highlight=False, record=True)  # for a report
 err = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
 
+_MOST_ROWS = 16
 _SECONDS: Mapping[Any, int] = (
     dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1)
     | dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60)
@@ -39,6 +43,12 @@ def parse_time(text: str) -> float:
     if not match or match[2] not in _SECONDS:
         raise typer.BadParameter(f'"{text}" is not a time such as 24h, 90min, 7d, 6:30 or 3600.')
     return float(match[1]) * _SECONDS[match[2]]
+
+
+def parse_step(text: str) -> float:
+    if not (seconds := parse_time(text)):
+        raise typer.BadParameter("a step must be more than zero.")
+    return seconds
 
 
 @contextmanager
@@ -59,7 +69,7 @@ _USER_ERRORS = (
     EpanetError,
     InpError,
     SimulationError,
-    SweepError,
+    StudyError,
     TableError,
     UsageError,
 )
@@ -68,8 +78,10 @@ _USER_ERRORS = (
 @contextmanager
 def user_errors() -> Iterator[None]:
     """Show the user's mistakes as plain messages, and leave tracebacks for ours."""
+    out.export_text()  # forget any earlier command
     with warnings.catch_warnings():
         warnings.simplefilter("always", InpWarning)
+        warnings.simplefilter("always", StudyWarning)
         warnings.showwarning = lambda message, *_, **__: err.print(
             f"Warning: {message}", style="yellow"
         )
@@ -83,3 +95,18 @@ def user_errors() -> Iterator[None]:
         except OSError as error:
             err.print(f"Error: {error.filename}: {error.strerror}.", style="red")
             raise typer.Exit(1) from None
+
+
+def print_table(headers: tuple[str, ...], rows: list[tuple[str, ...]], left: int = 1) -> None:
+    """The first `left` columns hold words, and the rest numbers."""
+    if not rows:
+        return
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column, header in enumerate(headers):
+        table.add_column(header, justify="left" if column < left else "right", overflow="fold")
+    for row in rows[:_MOST_ROWS]:
+        table.add_row(*row)
+    out.print()
+    out.print(table)
+    if len(rows) > _MOST_ROWS:
+        out.print(f"and {len(rows) - _MOST_ROWS} more", style="dim")

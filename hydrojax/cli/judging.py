@@ -1,7 +1,6 @@
 """What `hydrojax validate` prints."""
 
-from hydrojax.cli.console import out
-from hydrojax.cli.summary import print_table
+from hydrojax.cli.console import out, print_table
 from hydrojax.errors import clock
 from hydrojax.network.network import Network
 from hydrojax.solve.result import Result

@@ -1,11 +1,12 @@
 """The arguments and options that several commands share."""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from hydrojax.cli.console import parse_time
+from hydrojax.cli.console import parse_step, parse_time
 
 
 class Model(StrEnum):
@@ -29,11 +30,21 @@ Duration = Annotated[
 ]
 ReportStep = Annotated[
     float | None,
-    typer.Option(parser=parse_time, metavar="TIME", help="Between results. Default: the file's."),
+    typer.Option(parser=parse_step, metavar="TIME", help="Between results. Default: the file's."),
 ]
 Smoothing = Annotated[
     float, typer.Option(parser=parse_time, metavar="TIME", help="The rigid model's ramp width.")
 ]
 Encoding = Annotated[
     str | None, typer.Option(help="The file's encoding, such as cp1250. Default: detected.")
+]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Write a page with a map, for a browser.")
+]
+Groups = Annotated[
+    list[Path] | None,
+    typer.Option(
+        metavar="CSV",
+        help="Ids and their groups, which then vary as one. For each parameter in turn.",
+    ),
 ]

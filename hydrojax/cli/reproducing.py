@@ -71,7 +71,7 @@ def reproduce(folder: Path | None, target: Path) -> None:
         figures.stability(studies, decays),
         figures.screening(studies),
     )
-    drawn["demand"] = figures.demand_margins(sweep)
+    drawn["demand"] = figures.stressed_day(sweep)
 
     headers = ("network", "24 h head", "24 h flow", "1 h head", "1 h flow", "own controls, head")
     lines = [

@@ -1,15 +1,13 @@
 """Results as CSV files."""
 
-import csv
-import io
 from pathlib import Path
 
 import numpy as np
 
 from hydrojax.cli.console import UsageError, out
-from hydrojax.files import write_atomically
 from hydrojax.network.network import Network
 from hydrojax.solve.result import QUANTITIES, SAVED_BY_DEFAULT, Result
+from hydrojax.tables.writing import write_csv
 
 _DIMENSIONLESS = {"status": "0 closed/1 open/2 active", "efficiency": "-", "cost": "currency"}
 
@@ -25,11 +23,6 @@ def check_folder(folder: Path, net: Network) -> None:
             raise UsageError(f"--out would overwrite the network file, {path}.")
 
 
-def as_text(cell: str) -> str:
-    """Keep a spreadsheet from taking an id for a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
-
-
 def write(result: Result, folder: Path) -> None:
     """A file for each quantity, with a row for each time. Each header gives an id and its unit."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -38,14 +31,8 @@ def write(result: Result, folder: Path) -> None:
         per, unit = QUANTITIES[name]
         if not (ids := getattr(result.topology, f"{per}_ids")):
             continue
-        text = io.StringIO()
-        headers = (as_text(f"{element} ({unit or _DIMENSIONLESS[name]})") for element in ids)
-        csv.writer(text, lineterminator="\n").writerow(["time (s)", *headers])
+        headers = [f"{element} ({unit or _DIMENSIONLESS[name]})" for element in ids]
         table = np.column_stack([result.time, getattr(result, name)])
-        np.savetxt(text, table, fmt="%.10g", delimiter=",")
-        content = text.getvalue()
-        # Excel reads UTF-8 only after a byte-order mark.
-        data = content.encode("ascii" if content.isascii() else "utf-8-sig")
-        write_atomically(folder / f"{name}.csv", data)
+        write_csv(folder / f"{name}.csv", ["time (s)", *headers], (row.tolist() for row in table))
         written.append(f"{name}.csv")
     out.print(f"Wrote {', '.join(written)} to {folder}", soft_wrap=True)

@@ -2,14 +2,18 @@
 
 import dataclasses
 from dataclasses import dataclass
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
 from jaxtyping import ArrayLike
 
-from hydrojax.errors import suggestion
-from hydrojax.network.params import Params
+from hydrojax.display import Summarised, Summary
+from hydrojax.errors import clock, suggestion
+from hydrojax.network.params import FIELDS, Params
 from hydrojax.network.topology import Topology
 
 
@@ -30,7 +34,7 @@ class Source:
         return dataclasses.replace(self, data=text.encode(self.encoding, self.errors))
 
 
-class Network(eqx.Module):
+class Network(Summarised, eqx.Module):
     """An immutable water network: a static `topology` and differentiable `params`.
 
     Each `*_ids` attribute is a tuple of strings in array order.
@@ -46,11 +50,10 @@ class Network(eqx.Module):
         New values never cause a recompilation. To run many values, `jax.vmap` over this call.
         """
         require_float64()
-        known = [field.name for field in dataclasses.fields(Params)]
         arrays = {}
         for name, value in params.items():
-            if name not in known:
-                raise TypeError(f'A network has no parameter "{name}".{suggestion(name, known)}')
+            if name not in FIELDS:
+                raise TypeError(f'A network has no parameter "{name}".{suggestion(name, FIELDS)}')
             array = jnp.asarray(value, dtype=jnp.float64)
             shape = getattr(self.params, name).shape
             if array.shape not in (shape, ()):
@@ -59,6 +62,23 @@ class Network(eqx.Module):
                 )
             arrays[name] = jnp.broadcast_to(array, shape)
         return Network(self.topology, dataclasses.replace(self.params, **arrays), self.source)
+
+    def _summary(self) -> Summary:
+        topology, times = self.topology, self.topology.times
+        headloss = topology.options.headloss.name.title().replace("_", "-")
+        demand = "pressure-driven" if topology.options.pressure_driven else "fixed"
+        logic = len(topology.pattern_ids), len(topology.controls.link), len(topology.rules.priority)
+        rows = {
+            "title": topology.title.strip().partition("\n")[0][:80],
+            "elements": topology.describe_size(),
+            "operation": "patterns: {}, controls: {}, rules: {}".format(*logic),
+            "laws": f"{headloss} head loss, {demand} demand",
+            "run": f"{clock(times.duration)}, with reports every {clock(times.report_step)}",
+            "units": f"SI here, {topology.units.flow_name} in the file",
+        }
+        return Summary(
+            f"Network {Path(self.source.name).name}", {k: v for k, v in rows.items() if v}
+        )
 
     @property
     def node_ids(self) -> tuple[str, ...]:
@@ -132,6 +152,11 @@ def element_ids(topology: Topology, per: str) -> tuple[str, ...]:
     if per in numbered:
         return tuple(str(i + 1) for i in range(len(numbered[per])))
     return getattr(topology, f"{per}_ids")
+
+
+def is_concrete(value: object) -> bool:
+    """Whether this is an array with values, as opposed to a tracer or a placeholder."""
+    return isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, Tracer)
 
 
 def require_float64() -> None:

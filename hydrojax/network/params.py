@@ -1,5 +1,6 @@
 """Every number of a network that can be fitted, swept or differentiated."""
 
+import dataclasses
 from typing import Any, Literal
 
 import equinox as eqx
@@ -60,3 +61,7 @@ class Params(eqx.Module):
     inertance_factor: Float[Array, ""] = _param("", "positive")
     pump_inertance_factor: Float[Array, " pump"] = _param("pump", "positive")
     valve_inertance_factor: Float[Array, " valve"] = _param("valve", "positive")
+
+
+# Each parameter's `per` and `sign`, by name.
+FIELDS = {field.name: field.metadata for field in dataclasses.fields(Params)}

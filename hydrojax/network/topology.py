@@ -14,6 +14,7 @@ from hydrojax.network.logic import Controls, Rules
 from hydrojax.network.units import Units
 
 NO_PATTERN = -1
+_KINDS = ("junction", "reservoir", "tank", "pipe", "pump", "valve")
 
 
 class Headloss(IntEnum):
@@ -156,6 +157,11 @@ class Topology:
         """Which links are valves of these kinds."""
         return np.concatenate([np.zeros(self.valves.start, bool), np.isin(self.valve_kind, kinds)])
 
+    def describe_size(self) -> str:
+        """`9 junctions, 1 reservoir, 12 pipes`."""
+        counts = {kind: len(getattr(self, f"{kind}_ids")) for kind in _KINDS}
+        return ", ".join(f"{n:,} {kind}{'s' * (n != 1)}" for kind, n in counts.items() if n)
+
     def describe_link(self, link: int) -> str:
         """`pipe 10`, `pump 9` or `PRV V1`."""
         if link >= self.valves.start:
@@ -165,19 +171,17 @@ class Topology:
         return f"{kind} {self.link_ids[link]}"
 
     @cached_property
-    def _digest(self) -> bytes:
+    def digest(self) -> bytes:
         return _fingerprint(self)
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Topology) and self._digest == other._digest
+        return isinstance(other, Topology) and self.digest == other.digest
 
     def __repr__(self) -> str:
-        kinds = ("junction", "reservoir", "tank", "pipe", "pump", "valve")
-        counts = (f"{kind}s={len(getattr(self, f'{kind}_ids'))}" for kind in kinds)
-        return f"Topology({', '.join(counts)})"
+        return f"Topology({self.describe_size()})"
 
 
 def _fingerprint(value: object) -> bytes:

@@ -1,6 +1,5 @@
 """What a run demands of the parameters. They may be traced, so the check is part of the run."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,11 +9,10 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from hydrojax.network.network import element_ids
-from hydrojax.network.params import Params, Sign
+from hydrojax.network.params import FIELDS, Params, Sign
 from hydrojax.network.topology import PumpKind, Topology
 from hydrojax.sparse.kernels import least, together
 
-_FIELDS = {field.name: field.metadata for field in dataclasses.fields(Params)}
 _FLOORS = {"any": -np.finfo(float).max, "non-negative": 0.0, "positive": np.finfo(float).tiny}
 
 
@@ -28,7 +26,7 @@ class _Requirement(NamedTuple):
 
 
 def _own_sign(name: str) -> _Requirement:
-    sign = _FIELDS[name]["sign"]
+    sign = FIELDS[name]["sign"]
     wording = "finite" if sign == "any" else f"finite and {sign}"
     return _Requirement(name, wording, sign, lambda _, params: getattr(params, name))
 
@@ -62,7 +60,7 @@ def _pressure_range(topology: Topology, params: Params) -> Array:
 
 
 _REQUIREMENTS = [
-    *map(_own_sign, _FIELDS),
+    *map(_own_sign, FIELDS),
     _curve("pump_curve_flow", "positive and rising", 1),
     _curve("pump_curve_head", "positive and falling", -1),
     _Requirement("pump_power", "positive", "positive", _power),
@@ -89,6 +87,6 @@ def find_invalid(topology: Topology, params: Params) -> Int[Array, "2"]:
 
 def explain_invalid(topology: Topology, requirement: int, element: int) -> str:
     name, wording, *_ = _REQUIREMENTS[requirement]
-    per = _FIELDS[name]["per"]
+    per = FIELDS[name]["per"]
     place = f' of {per} "{element_ids(topology, per)[element]}"' if per else ""
     return f"The parameter `{name}`{place} must be {wording}."

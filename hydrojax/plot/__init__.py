@@ -1,1 +1,21 @@
-"""Figures."""
+"""Figures, with matplotlib. Each function draws on the `ax` given, or a new one, and returns it.
+
+`units="file"` labels and scales an axis in the units of the network's own file, not in SI.
+"""
+
+from hydrojax.plot.calibration import calibration_fit, residual_map
+from hydrojax.plot.linear import conductances, demand_margins, energy_decay, spectrum
+from hydrojax.plot.maps import network_map
+from hydrojax.plot.series import epanet_comparison, time_series
+
+__all__ = [
+    "calibration_fit",
+    "conductances",
+    "demand_margins",
+    "energy_decay",
+    "epanet_comparison",
+    "network_map",
+    "residual_map",
+    "spectrum",
+    "time_series",
+]

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from hydrojax.analysis.response import Response
 from hydrojax.network.network import Network
 from hydrojax.network.units import HOUR
 from hydrojax.physics.shapes import smoothstep
+from hydrojax.plot.linear import conductances, energy_decay
+from hydrojax.plot.maps import network_map
 from hydrojax.studies.paper import Pair
 from hydrojax.studies.paper_theory import CHANGES, Procedures
 
@@ -42,17 +43,7 @@ def maps(networks: Mapping[str, Network]) -> Figure:
     for axis in axes:
         axis.set_axis_off()
     for axis, (name, net) in zip(axes, networks.items(), strict=False):
-        topology, xy = net.topology, net.topology.coordinates
-        axis.set(title=f"{name}: {len(net.node_ids)} nodes, {len(net.link_ids)} links")
-        if np.isnan(xy).all():
-            axis.text(0.5, 0.5, "the file has no coordinates", ha="center")
-            continue
-        lines = list(np.stack([xy[topology.start], xy[topology.end]], axis=1))
-        axis.add_collection(LineCollection(lines, colors="0.4", linewidths=0.8))
-        axis.scatter(*xy[topology.reservoirs].T, marker="s", color="C0", label="reservoir")
-        axis.scatter(*xy[topology.tanks].T, marker="^", color="C1", label="tank")
-        axis.set_aspect("equal")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+        network_map(net, ax=axis).set_title(f"{name}: {len(net.link_ids)} links")
     return figure
 
 
@@ -93,11 +84,8 @@ def comparison(title: str, pair: Pair) -> Figure:
 def stability(studies: Mapping[str, Procedures], decays: Mapping[str, Response]) -> Figure:
     figure, axes = _panels("Conductances and the decay of energy", len(studies), 2)
     for (weights, energy), (name, study) in zip(axes.reshape(-1, 2), studies.items(), strict=True):
-        weights.semilogy(np.sort(1 / np.asarray(study.linear.kappa))[::-1], ".")
-        weights.set(title=name, xlabel="link, by rank", ylabel="1 / κ (m²/s)")
-        decay = decays[name]
-        energy.semilogy(decay.time / HOUR, decay.energy / decay.energy[0])
-        energy.set(title=name, xlabel="time (h)", ylabel="V / V(0)")
+        conductances(study.linear, ax=weights).set_title(name)
+        energy_decay(decays[name], ax=energy).set_title(name)
     return figure
 
 
@@ -120,7 +108,7 @@ def screening(studies: Mapping[str, Procedures]) -> Figure:
     return figure
 
 
-def demand_margins(sweep: pd.DataFrame) -> Figure:
+def stressed_day(sweep: pd.DataFrame) -> Figure:
     figure, axes = _panels("Net3 through a day of stress demand", 2, 3)
     table, hours = sweep.assign(litres=1e3 * sweep["demand"]), sweep["hour"]
     for axis, column, label in zip(

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from hydrojax.display import Summarised, Summary
+from hydrojax.errors import clock
 from hydrojax.network.logic import Status
+from hydrojax.network.network import is_concrete
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.problem import Mode, Point
 from hydrojax.solve.alerts import Alerts
@@ -16,6 +19,7 @@ from hydrojax.solve.failure import Failure
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 # Each quantity that can be saved: the elements that it is given for, and its unit.
 QUANTITIES = {
@@ -33,21 +37,71 @@ QUANTITIES = {
     "switch_time": ("link", "s"),
 }
 SAVED_BY_DEFAULT = tuple(QUANTITIES)[:9]
+# What can be differentiated or drawn. A tank's level is its pressure.
+OUTPUTS = {name: q for name, q in QUANTITIES.items() if name != "status"} | {"level": ("tank", "m")}
 
 # What is at rest in a state: the flows, the tanks too, or nothing.
 Kind = Literal["steady", "equilibrium", "transient"]
 
 
-class _Outcome(eqx.Module):
+class _Outcome(Summarised, eqx.Module):
     topology: Topology = eqx.field(repr=False)
     ok: Bool[Array, ""]
     failure: Failure = eqx.field(repr=False)
     _alerts: Alerts = eqx.field(repr=False)
+    time: eqx.AbstractVar[Array]
+    pressure: eqx.AbstractVar[Array]
 
     @property
     def warnings(self) -> list:
         """Negative pressures and devices that could not deliver, in words."""
         return self._alerts.messages(self.topology)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The saved quantities and their units, along `time`, the ids, and a batch's `member`."""
+        import xarray as xr  # slow to import, and only needed here
+
+        time, batch = np.asarray(self.time), np.ndim(self.ok)
+        members = ["member"] if batch == 1 else [f"member_{axis}" for axis in range(batch)]
+        lead = members + ["time"] * (time.ndim - batch)
+        first = time[(0,) * batch]
+        # Members that started from different states have times of their own.
+        times = (
+            ("time", (lead[batch:], first)) if (time == first).all() else ("times", (lead, time))
+        )
+        data, coordinates = (
+            {"ok": (members, np.asarray(self.ok))},
+            {times[0]: (*times[1], {"units": "s"})},
+        )
+        for name, (per, unit) in QUANTITIES.items():
+            if (values := getattr(self, name)) is not None:
+                data[name] = [*lead, per], np.asarray(values), {"units": unit or "1"}  # pyright: ignore[reportArgumentType]
+                coordinates[per] = per, np.array(getattr(self.topology, f"{per}_ids"), object), {}  # pyright: ignore[reportArgumentType]
+        return xr.Dataset(data, coordinates)
+
+    def _summary(self) -> Summary:
+        name, rows = type(self).__name__, {"network": self.topology.describe_size()}
+        if not is_concrete(self.ok):
+            return Summary(f"{name}, without values yet", rows)
+        ok, time = np.asarray(self.ok), np.asarray(self.time)
+        saved = [quantity for quantity in QUANTITIES if getattr(self, quantity) is not None]
+        span = f"at {clock(time.min())}"
+        if time.ndim > ok.ndim:
+            span = f"of {time.shape[-1]} reports, {clock(time.min())} to {clock(time.max())}"
+            rows["saved"] = ", ".join(saved) or "what the `save` function returned"
+        if ok.ndim:
+            return Summary(
+                f"{name} {span}: a batch of {ok.size}, of which {np.sum(~ok)} failed", rows
+            )
+        if not ok:
+            return Summary(
+                f"{name} of a failed run", rows | {"failure": str(self.failure.explain())}
+            )
+        if "pressure" in saved and self.topology.junction_ids:
+            pressure = np.asarray(self.pressure)[..., self.topology.junctions]
+            rows["pressure"] = f"{pressure.min():.1f} to {pressure.max():.1f} m at junctions"
+        rows |= {f"warning {n}": text for n, text in enumerate(self.warnings, start=1)}
+        return Summary(f"{name} {span}", rows)
 
     def _labelled(self, time: Array, lead: tuple[None, ...]) -> "dict[str, pd.DataFrame]":
         import pandas as pd  # slow to import, and only needed here

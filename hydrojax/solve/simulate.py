@@ -71,7 +71,7 @@ def simulate(
         SimulationError: if the run fails and `throw` is set, or if its result would not fit in
             memory.
     """
-    require_network(net, schedule)
+    require_network(net, schedule, initial)
     plan = plan_run(
         net.topology,
         model=model,
@@ -90,8 +90,6 @@ def simulate(
         progress_meter=progress_meter,
     )
     if initial is not None:
-        if not isinstance(initial, State) or initial.topology != net.topology:
-            raise ValueError("`initial` must be a State of this network, such as `result.final`.")
         initial = initial.replace()  # every kind of state then shares one compiled program
     result, noteworthy = run(net.topology, net.params, initial, schedule, plan)
     return checked(result, noteworthy) if throw else result
@@ -146,9 +144,11 @@ def _at_rest(
     return run_steady(net.topology, net.params, jnp.asarray(time, float), schedule, given, tanks)
 
 
-def require_network(net: Network, schedule: object = None) -> None:
+def require_network(net: Network, schedule: object = None, initial: object = None) -> None:
     require_float64()
     if not isinstance(net, Network):
         raise TypeError(f"`net` must be a Network, as from read_inp, not {type(net).__name__}.")
     if not (schedule is None or isinstance(schedule, Schedule) or callable(schedule)):
         raise TypeError("`schedule` must be a hydrojax.Schedule or a function of time.")
+    if not (initial is None or (isinstance(initial, State) and initial.topology == net.topology)):
+        raise ValueError("`initial` must be a State of this network, such as `result.final`.")

@@ -1,7 +1,7 @@
 """Raising `SimulationError` for a failed run, whether or not the call is being traced."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray, Tracer
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Literal, Primitive
+from jax.extend.core.primitives import jit_p
 from jax.interpreters import batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from hydrojax.errors import HydraulicWarning, SimulationError
+from hydrojax.solve.failure import Failure
 from hydrojax.solve.result import Result, State
 
 Outcome = TypeVar("Outcome", Result, State)
@@ -80,3 +82,41 @@ _check.def_impl(lambda *leaves, **params: jnp.asarray(_raise_first(*leaves, **pa
 _check.def_abstract_eval(lambda *leaves, **params: ShapedArray((), np.dtype(float)))
 mlir.register_lowering(_check, _lower)
 batching.primitive_batchers[_check] = _batch
+
+
+def catching(function: Callable[..., PyTree], *args: PyTree) -> tuple[PyTree, list[Failure]]:
+    """Trace `function`, with the failures that its runs would raise handed back instead.
+
+    Runs inside a loop or a branch of its own are out of reach, and still raise.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    failures: list[Failure] = []
+    leaves = _evaluate(traced, jax.tree.leaves(args), failures)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves), failures
+
+
+def _checks(equation: JaxprEqn) -> bool:
+    inner = equation.params["jaxpr"].eqns if equation.primitive is jit_p else ()
+    return equation.primitive is _check or any(map(_checks, inner))
+
+
+def _evaluate(traced: Any, args: Sequence[Array], failures: list[Failure]) -> list[Array]:
+    jaxpr = traced.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *args], strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        primitive, params, inputs = equation.primitive, equation.params, read(equation.invars)
+        if primitive is _check:
+            failures.append(jax.tree.unflatten(params["structure"], inputs))
+            outputs = [jnp.ones(())]
+        elif _checks(equation):
+            outputs = _evaluate(params["jaxpr"], inputs, failures)
+        else:
+            with equation.ctx.manager:
+                outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
+            outputs = outputs if primitive.multiple_results else [outputs]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)

@@ -7,7 +7,7 @@ for each process, and writes beside its input.
 import ctypes
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -32,11 +32,13 @@ class Time(IntEnum):
 class Option(IntEnum):
     TRIALS = 0
     ACCURACY = 1
+    DEMAND_MULTIPLIER = 4
     UNBALANCED = 14
 
 
-_NODE_VALUES = {"head": 10, "demand": 9}
+NODE_VALUES = {"head": 10, "demand": 9}
 _LINK_VALUES = {"flow": 8, "status": 11, "setting": 12, "power": 13}
+_ROUGHNESS = 2
 _INPUT_ERRORS, _UNBALANCED_WARNING, _FIRST_ERROR = 200, 1, 100
 
 
@@ -68,6 +70,11 @@ class Project:
 
     def set_option(self, which: Option, value: float) -> None:
         self.call("setoption", which, ctypes.c_double(value))
+
+    def set_roughness(self, links: Iterable[int], values: Iterable[float]) -> None:
+        """`links` are places from `order`, and `values` are in the file's units."""
+        for link, value in zip(links, values, strict=True):
+            self.call("setlinkvalue", int(link) + 1, _ROUGHNESS, ctypes.c_double(value))
 
     def values(self, kind: str, code: int, count: int) -> Float[np.ndarray, " element"]:
         out = np.empty(count)
@@ -151,7 +158,7 @@ def run_epanet(
     topology, units, times = net.topology, net.topology.units, net.topology.times
     duration = times.duration if duration is None else duration
     report_step = report_step or times.report_step
-    rows: dict[str, list] = {name: [] for name in ("time", *_NODE_VALUES, *_LINK_VALUES)}
+    rows: dict[str, list] = {name: [] for name in ("time", *NODE_VALUES, *_LINK_VALUES)}
     switches, status, unbalanced_at = [], None, None
     source = replace(net.source, data=rewritten(net, net.source.name))
     with opened(source) as project:
@@ -175,7 +182,7 @@ def run_epanet(
                 switches.append(time)
             if (every_step or time % round(report_step) == 0) and time <= duration:
                 rows["time"].append(time)
-                for name, value in _NODE_VALUES.items():
+                for name, value in NODE_VALUES.items():
                     rows[name].append(project.values("node", value, len(nodes))[nodes])
                 for name, value in _LINK_VALUES.items():
                     rows[name].append(project.values("link", value, len(links))[links])

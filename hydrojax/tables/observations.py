@@ -1,25 +1,42 @@
 """What sensors measured, and when."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
-Quantity = Literal["head", "pressure", "flow", "level"]
+from hydrojax.errors import clock
+
+# The kind of element at which each quantity is measured.
+MEASURED_AT = {"head": "node", "pressure": "node", "flow": "link", "level": "tank"}
 
 
 class Sensor(NamedTuple):
-    """A node's head or pressure, a link's flow, or a tank's level."""
+    """A quantity at one element."""
 
-    quantity: Quantity
+    quantity: str
     id: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Observations:
-    """`values` are in m and m3/s, with NaN for a gap. `time` is seconds from the run's start."""
+    """Readings, from `read_observations`.
+
+    `values` are in m and m3/s, with NaN for a gap. `time` is in seconds from the run's start, and
+    each of the `sensors` is a pair such as `("head", "J1")`.
+    """
 
     sensors: tuple[Sensor, ...]
     time: Float[np.ndarray, " time"]
     values: Float[np.ndarray, "time sensor"]
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each time, and a column for each quantity and id."""
+        columns = pd.MultiIndex.from_tuples(self.sensors, names=["quantity", "id"])
+        return pd.DataFrame(self.values, pd.Index(self.time, name="time"), columns)
+
+    def __repr__(self) -> str:
+        readings, span = np.isfinite(self.values).sum(), " to ".join(map(clock, self.time[[0, -1]]))
+        return f"<Observations: {readings:,} readings from {len(self.sensors)} sensors, {span}>"

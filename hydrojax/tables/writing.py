@@ -2,15 +2,25 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from hydrojax.files import write_atomically
 
+# What a spreadsheet would run as a formula, or turn into a date or another spelling of a number.
+_MISTAKEN = re.compile(
+    r"""[=+\-@\t\r'].*
+    | (?!(0|[1-9]\d{0,10})$) \d[\d.,:/\- ]* (e[+-]?\d+|%|[ap]m)?
+    | \.\d+ | true | false
+    | (\d+[-/ ]?)? (jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec) ([-/ ]?\d+)? (?<!^...)""",
+    re.VERBOSE | re.IGNORECASE | re.DOTALL,
+)
+
 
 def as_text(cell: str) -> str:
-    """Keep a spreadsheet from taking an id for a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+    """A leading apostrophe keeps a spreadsheet from taking an id for anything else."""
+    return f"'{cell}" if _MISTAKEN.fullmatch(cell) else cell
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:

@@ -1,11 +1,13 @@
 """`hydrojax analyze`."""
 
+from contextlib import nullcontext
 from typing import Annotated
 
 import typer
 
-from hydrojax.cli.console import parse_time, user_errors, working
-from hydrojax.cli.options import Encoding, File
+from hydrojax.cli.console import out, parse_time, user_errors, working
+from hydrojax.cli.options import Encoding, File, Report
+from hydrojax.cli.outputs import check_outputs
 
 EXAMPLE = "hydrojax analyze Anytown --time 18h"
 
@@ -19,13 +21,24 @@ def analyze(
         bool, typer.Option("--equilibrium", help="Let the tanks come to rest, as in the paper.")
     ] = False,
     json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+    report: Report = None,
     encoding: Encoding = None,
 ) -> None:
     """Print margins, the slowest modes, the most critical pipes, and assumptions that fail."""
     with user_errors():
-        from hydrojax.cli import analysing, running
+        from hydrojax.cli import analysing, cache, loading
 
-        net = running.load(file, encoding)
+        net = loading.load(file, encoding)
+        check_outputs({"--report": report}, [net.source.name])
+        cache.use_for_jax()
         with working("Compiling and analysing"):
-            findings = analysing.analyse(net, time, equilibrium)
-        (analysing.show_json if json else analysing.show)(findings)
+            point, linear = analysing.operating_point(net, time, equilibrium)
+            findings = analysing.analyse(net, point, linear)
+        if json:
+            analysing.show_json(findings)
+        with out.capture() if json else nullcontext():  # a report holds the tables either way
+            analysing.show(findings)
+        if report is not None:
+            from hydrojax.cli import reporting
+
+            reporting.analysis(net, point, linear, report)

@@ -6,7 +6,17 @@ from typing import Annotated
 import typer
 
 from hydrojax.cli.console import user_errors
-from hydrojax.cli.options import Duration, Encoding, File, Model, ModelOption, ReportStep, Smoothing
+from hydrojax.cli.options import (
+    Duration,
+    Encoding,
+    File,
+    Model,
+    ModelOption,
+    Report,
+    ReportStep,
+    Smoothing,
+)
+from hydrojax.cli.outputs import check_outputs
 
 EXAMPLE = "hydrojax simulate Net3 --duration 48h --out results"
 
@@ -20,16 +30,22 @@ def simulate(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write CSV tables into this folder.")
     ] = None,
+    report: Report = None,
     encoding: Encoding = None,
 ) -> None:
     """Run a network, and print its pressures, tank levels, switches and warnings."""
     with user_errors():
-        from hydrojax.cli import running, summary, tables
+        from hydrojax.cli import loading, running, summary, tables
 
-        net = running.load(file, encoding)
+        net = loading.load(file, encoding)
+        check_outputs({"--report": report}, [net.source.name])
         if out is not None:
             tables.check_folder(out, net)
         result = running.run(net, model.value, duration, report_step, smoothing)
         summary.show(net, result, model.value)
         if out is not None:
             tables.write(result, out)
+        if report is not None:
+            from hydrojax.cli import reporting
+
+            reporting.simulation(net, result, report)

@@ -21,9 +21,9 @@ def validate(
     Exits with 1 if the quasi-steady model does not agree with EPANET.
     """
     with user_errors():
-        from hydrojax.cli import judging, running
+        from hydrojax.cli import judging, loading, running
 
-        net = running.load(file, encoding)
+        net = loading.load(file, encoding)
         result = running.run(net, model.value, duration, report_step, smoothing)
         if not judging.judge(net, result, report_step, is_rigid=model == Model.RIGID):
             raise typer.Exit(1)

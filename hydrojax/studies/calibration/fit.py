@@ -1,0 +1,178 @@
+"""`calibrate`: checks its arguments, and sets the optimiser to work on the misfit."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from hydrojax.errors import SimulationError, StudyError, StudyWarning
+from hydrojax.network.network import Network
+from hydrojax.progress import progress_bar
+from hydrojax.solve.failure import Failure
+from hydrojax.solve.simulate import require_network
+from hydrojax.studies.calibration.misfit import BySensor, Loss, Misfit, by_sensor
+from hydrojax.studies.calibration.optimisers import (
+    Box,
+    Trial,
+    least_squares,
+    quasi_newton,
+    until_settled,
+)
+from hydrojax.studies.calibration.result import Calibration, parameter_table, reading_table
+from hydrojax.studies.calibration.uncertainty import uncertainty
+from hydrojax.studies.experiment import Experiment, Vector, linearised, readings
+from hydrojax.studies.unknowns import Parameters, applied, choose
+from hydrojax.tables.observations import Observations
+
+_MOST_TRIALS = {"least-squares": 100, "quasi-newton": 2000}
+
+
+def calibrate(
+    net: Network,
+    observations: Observations,
+    fit: Parameters = "roughness",
+    *,
+    until: float | None = None,
+    noise: BySensor | None = None,
+    weights: BySensor | None = None,
+    loss: Loss = "squared",
+    method: Literal["least-squares", "quasi-newton"] = "least-squares",
+    max_trials: int | None = None,
+    tolerance: float = 1e-5,
+    confidence: float | None = 0.95,
+    memory: float = 1e9,
+    progress: bool = True,
+    model: Literal["rigid", "quasi-steady"] = "quasi-steady",
+    **options: Any,
+) -> Calibration:
+    """Fit parameters to observations, on exact derivatives.
+
+    The cost is half the sum of `weight * loss(error / noise)` over the readings, and of
+    `(change / prior)^2` over the unknowns. A trial on which the hydraulics fail is rejected.
+
+    Args:
+        net: the network, with the values to start from.
+        observations: from `read_observations`.
+        fit: names of parameters, or `Parameter`s with groups, bounds and priors.
+        until: readings after this many seconds are held out, to test the fit.
+        noise: the readings' standard deviation in SI: one number, or a mapping by quantity, by id
+            or by `(quantity, id)`. Where it is not given, the fit assumes 0.1 m, or 2 % of a
+            sensor's flow, and the standard errors take it from the residuals.
+        weights: how much each sensor counts, given like `noise`. 0 leaves it out.
+        loss: `"squared"`, or `"huber"`, `"soft-l1"` or `"cauchy"`, which count errors of over
+            twice the noise less.
+        method: `"least-squares"` is Levenberg-Marquardt. `"quasi-newton"` is L-BFGS, which needs
+            more trials but only a gradient for each.
+        max_trials: the most points to try. By default 100, or 2,000 for quasi-Newton.
+        tolerance: stop when three steps in a row lower the cost by less than this share.
+        confidence: the probability that an interval covers the truth. None skips the standard
+            errors, which need the dense Jacobian.
+        memory: bytes for building the Jacobian, as in `sensitivity`.
+        progress: show a progress bar.
+        model: the default gives a fitted network on which EPANET agrees.
+        **options: those of `simulate`, such as `schedule` or `hydraulic_step`.
+
+    Raises:
+        StudyError: if the arguments do not make a problem that can be solved.
+        SimulationError: if the hydraulics fail at the starting values.
+    """
+    require_network(net)
+    if not isinstance(observations, Observations):
+        raise TypeError("`observations` must come from hydrojax.read_observations.")
+    if method not in _MOST_TRIALS:
+        raise StudyError(f'`method` must be "least-squares" or "quasi-newton", but is {method!r}.')
+    if confidence is not None and not 0 < confidence < 1:
+        raise StudyError(f"`confidence` must be between 0 and 1, but is {confidence}.")
+    if max_trials is not None and max_trials < 1:
+        raise StudyError(f"`max_trials` must be at least 1, but is {max_trials}.")
+    until = math.inf if until is None else until
+    rows = observations.time <= until
+    seen = dataclasses.replace(
+        observations, time=observations.time[rows], values=observations.values[rows]
+    )
+    misfit, unknowns = Misfit(seen, noise, weights, loss), choose(net, fit, "fit")
+    box = Box(*(unknowns.table[column].to_numpy() for column in Box._fields))
+
+    def experiment_at(times: np.ndarray) -> Experiment:
+        times = times - (float(options["initial"].time) if options.get("initial") else 0.0)
+        settings = {"model": model, "report_times": times, **options}
+        return Experiment(net, unknowns, observations.sensors, None, settings)
+
+    whole, fitted = experiment_at(observations.time), experiment_at(seen.time)
+
+    def residuals(z: np.ndarray) -> tuple[Array, Array]:
+        values, jacobian, _ = linearised(fitted, z, fitted.sweeps(len(z), "auto", memory))
+        return misfit.linearised(values, jacobian)
+
+    with progress_bar("Compiling", "trials", None, progress) as bar:
+        before, failure = readings(whole, np.zeros(len(box.spread)))
+        if not np.isfinite(before[: len(seen.time)]).all():
+            raise SimulationError(f"The network fails before it is fitted. {failure.explain()}")
+        if method == "least-squares":
+            trials = least_squares(residuals, box)
+        else:
+            trials = quasi_newton(lambda z: _cost(jnp.asarray(z), fitted, misfit), box)
+        history, converged = _followed(trials, tolerance, max_trials or _MOST_TRIALS[method], bar)
+    z = min((trial for trial in history if trial.accepted), key=lambda trial: trial.cost).z
+    after, failure = readings(whole, z)
+    _warn(converged, len(history), failure)
+
+    errors = correlation = None
+    if confidence is not None:
+        sensor = misfit.place % len(seen.sensors)
+        kind = pd.factorize(np.array([s.quantity for s in seen.sensors]))[0][sensor]
+        estimated = (
+            by_sensor("noise", noise, seen.sensors, np.zeros(len(seen.sensors)))[sensor] == 0
+        )
+        at_best = map(np.asarray, residuals(z))
+        errors = uncertainty(*at_best, box.spread, misfit.weight, kind, estimated, confidence)
+        size, labels = np.sqrt(errors.covariance.diagonal()), unknowns.table.index
+        correlation = pd.DataFrame(errors.covariance / np.outer(size, size), labels, labels)
+    return Calibration(
+        network=Network(
+            net.topology, applied(unknowns.blocks, net.params, jnp.asarray(z)), net.source
+        ),
+        parameters=parameter_table(unknowns, z, errors),
+        correlation=correlation,
+        readings=reading_table(observations, np.asarray(before), np.asarray(after), until),
+        history=pd.DataFrame(
+            [(t.cost, t.accepted, math.isnan(t.cost)) for t in history],
+            columns=["cost", "accepted", "failed"],
+        ).rename_axis("trial"),
+        converged=converged,
+    )
+
+
+@eqx.filter_jit
+@jax.value_and_grad
+def _cost(z: Vector, experiment: Experiment, misfit: Misfit) -> Array:
+    return jnp.sum(misfit.residuals(experiment.readings(z)[0]) ** 2) / 2
+
+
+def _followed(
+    trials: Iterator[Trial], tolerance: float, most: int, bar: Any
+) -> tuple[list[Trial], bool]:
+    history, settled = [], False
+    for trial, settled in until_settled(trials, tolerance, most):  # noqa: B007
+        history.append(trial)
+        if trial.accepted:
+            bar.set_description_str(f"Fitting, cost {trial.cost:.6g}", refresh=False)
+        bar.update()
+    return history, settled
+
+
+def _warn(converged: bool, trials: int, failure: Failure) -> None:
+    if not converged:
+        message = f"The cost was still falling after {trials} trials. Allow more, or take the fit."
+        warnings.warn(message, StudyWarning, stacklevel=3)
+    if failure.reason:
+        message = f"The fitted network fails on the held-out data. {failure.explain()}"
+        warnings.warn(message, StudyWarning, stacklevel=3)

@@ -1,0 +1,107 @@
+"""How far readings are from observations: noise, weights and robust losses."""
+
+from collections.abc import Mapping
+from typing import Literal, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from hydrojax.errors import StudyError, suggestion
+from hydrojax.solve.jacobian import slope_of
+from hydrojax.tables.observations import Observations, Sensor
+
+Loss = Literal["squared", "huber", "soft-l1", "cauchy"]
+BySensor = float | Mapping[str | tuple[str, str], float]
+Residuals = Float[Array, " reading"]
+_HEAD_NOISE = 0.1  # metres
+_FLOW_NOISE, _LEAST_FLOW_NOISE = 0.02, 1e-4  # of a sensor's typical flow, and m3/s
+_OUTLYING = 2.0  # standard deviations, beyond which a robust loss counts an error less
+
+
+class Misfit(eqx.Module):
+    """The readings that count: their `place` among all times and sensors, flattened."""
+
+    place: Int[np.ndarray, " reading"]
+    observed: Float[np.ndarray, " reading"]
+    noise: Float[np.ndarray, " reading"]
+    weight: Float[np.ndarray, " reading"]
+    loss: Loss = eqx.field(static=True)
+
+    def __init__(
+        self, seen: Observations, noise: BySensor | None, weights: BySensor | None, loss: Loss
+    ) -> None:
+        if loss not in get_args(Loss):
+            raise StudyError(f"The loss must be one of {', '.join(get_args(Loss))}, not {loss!r}.")
+        present = np.isfinite(seen.values)
+        squares = (np.where(present, seen.values, 0.0) ** 2).sum(axis=0)
+        typical = np.sqrt(squares / np.maximum(present.sum(axis=0), 1))
+        is_flow = [sensor.quantity == "flow" for sensor in seen.sensors]
+        usual = np.where(is_flow, np.maximum(_FLOW_NOISE * typical, _LEAST_FLOW_NOISE), _HEAD_NOISE)
+        if not isinstance(noise, Mapping | None) and 0 < sum(is_flow) < len(is_flow):
+            raise StudyError('One noise cannot serve flows and heads. Give {"flow": ..., ...}.')
+        deviation = by_sensor("noise", noise, seen.sensors, usual)
+        weight = by_sensor("weight", weights, seen.sensors, np.ones_like(usual))
+        if not (deviation > 0).all():
+            raise StudyError("Each sensor's noise must be more than zero.")
+        self.place, self.loss = np.flatnonzero(present & (weight > 0)), loss
+        if not self.place.size:
+            raise StudyError("There are no readings to fit: all are held out, gaps, or weigh 0.")
+        sensor = self.place % len(seen.sensors)
+        self.observed = seen.values.ravel()[self.place]
+        self.noise, self.weight = deviation[sensor], weight[sensor]
+
+    def residuals(self, readings: Float[Array, "time sensor"]) -> Residuals:
+        """Numbers whose squares sum to twice the loss."""
+        return self._of(readings.ravel()[self.place])
+
+    @eqx.filter_jit
+    def linearised(
+        self, readings: Float[Array, "time sensor"], jacobian: Float[Array, "row unknown"]
+    ) -> tuple[Residuals, Float[Array, "reading unknown"]]:
+        counted = readings.ravel()[self.place]
+        return self._of(counted), slope_of(self._of, counted)[:, None] * jacobian[self.place]
+
+    def _of(self, counted: Residuals) -> Residuals:
+        error = (counted - self.observed) / self.noise
+        return jnp.sqrt(self.weight) * error * _damping(self.loss, (error / _OUTLYING) ** 2)
+
+
+def _damping(loss: Loss, square: Array) -> Array | float:
+    """The root of the loss over the squared loss, where `square` is 1 for the first outlier."""
+    match loss:
+        case "squared":
+            return 1.0
+        case "huber":
+            beyond = jnp.maximum(square, 1.0)
+            return jnp.sqrt((2 * jnp.sqrt(beyond) - 1) / beyond)
+        case "soft-l1":
+            return jnp.sqrt(2 / (1 + jnp.sqrt(1 + square)))
+        case "cauchy":
+            return jnp.sqrt(jnp.log1p(square + 1e-8) / (square + 1e-8))
+
+
+def by_sensor(
+    what: str, given: BySensor | None, sensors: tuple[Sensor, ...], default: np.ndarray
+) -> Float[np.ndarray, " sensor"]:
+    """A number for all, or numbers by quantity, by id, or by both. The most specific counts."""
+    if not isinstance(given, Mapping):
+        values = default if given is None else np.full(len(sensors), float(given))
+    else:
+        names = {name for sensor in sensors for name in sensor}
+        for key in (key for key in given if key not in names and key not in sensors):
+            hint = suggestion(str(key), names)
+            raise StudyError(f"There is a {what} for {key!r}, which has no readings.{hint}")
+        values = np.array(
+            [
+                next(
+                    (given[key] for key in (sensor, sensor.id, sensor.quantity) if key in given), d
+                )
+                for sensor, d in zip(sensors, default, strict=True)
+            ],
+            float,
+        )
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise StudyError(f"Each {what} must be a finite number, and not negative.")
+    return values

@@ -1,0 +1,198 @@
+"""Optimistix's solvers, within bounds, driven one trial at a time.
+
+Optimistix looks at the function only at its trial point. So the hydraulics run outside it, and it
+is handed their exact value and derivative there, as a linear function. The hydraulics then compile
+once, progress can be shown, and a trial on which they fail is a NaN, which it rejects.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import optimistix as optx
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+Vector = Float[Array, " unknown"]
+_FIRST_DAMPING = 1e-3  # of the greatest curvature
+_LONGEST_STEP = 1.0  # in any one unknown
+_BOUND_PASSES = 4
+_OFF_BOUND = 1e-3
+
+
+class Box(NamedTuple):
+    """Bounds on the unknowns, and the standard deviations of their prior about zero."""
+
+    lower: Float[np.ndarray, " unknown"]
+    upper: Float[np.ndarray, " unknown"]
+    spread: Float[np.ndarray, " unknown"]
+
+
+class Trial(NamedTuple):
+    """A point that was tried, and its cost with the prior's: NaN if the hydraulics failed."""
+
+    z: Float[np.ndarray, " unknown"]
+    cost: float
+    accepted: bool
+
+
+class _Quadratic(eqx.Module):
+    z: Vector
+    gradient: Vector
+    curvature: Float[Array, "unknown unknown"]
+    damping: Float[Array, ""]
+
+
+class _BoundedDescent(optx.AbstractDescent):
+    """The damped Gauss-Newton step, with the unknowns that reach a bound held there."""
+
+    box: Box
+
+    def init(self, y: Vector, f_info_struct: Any) -> _Quadratic:
+        return _Quadratic(y, jnp.zeros_like(y), jnp.eye(len(y)), jnp.zeros(()))
+
+    def query(self, y: Vector, f_info: Any, state: _Quadratic) -> _Quadratic:
+        # The prior's rows are diagonal, so only the data's need multiplying out.
+        columns = jax.vmap(lambda v: f_info.jac.mv(v)[0])(jnp.eye(len(y)))
+        curvature = columns @ columns.T + jnp.diag(self.box.spread**-2.0)
+        gradient = columns @ f_info.residual[0] + y * self.box.spread**-2.0
+        first = _FIRST_DAMPING * jnp.max(jnp.diag(curvature)) + 1e-12
+        return _Quadratic(
+            y, gradient, curvature, jnp.where(state.damping > 0, state.damping, first)
+        )
+
+    def step(self, step_size: Array, state: _Quadratic) -> tuple[Vector, optx.RESULTS]:
+        least = jnp.maximum(self.box.lower - state.z, -_LONGEST_STEP)
+        most = jnp.minimum(self.box.upper - state.z, _LONGEST_STEP)
+        floor = 1e-13 * jnp.max(jnp.diag(state.curvature))
+        damped = state.curvature + (state.damping / step_size + floor) * jnp.eye(len(least))
+
+        def solve(carry: tuple[Vector, Bool[Array, " unknown"], Array, Array]) -> tuple:
+            step, held, _, passes = carry
+            matrix = jnp.where(held[:, None] | held, jnp.diag(held * 1.0), damped)
+            pull = jnp.where(held, step, -state.gradient - damped @ jnp.where(held, step, 0.0))
+            operator = lx.MatrixLinearOperator(matrix, lx.positive_semidefinite_tag)
+            wanted = lx.linear_solve(operator, pull, lx.Cholesky(), throw=False).value
+            beyond = ~held & ((wanted < least) | (wanted > most))
+            return jnp.clip(wanted, least, most), held | beyond, jnp.any(beyond), passes + 1
+
+        pressed = jnp.where(state.gradient > 0, least > -1e-12, most < 1e-12)
+        first = jnp.zeros_like(least), pressed, jnp.array(True), jnp.array(0)
+        step = lax.while_loop(lambda c: c[2] & (c[3] < _BOUND_PASSES), solve, first)[0]
+        return step, optx.RESULTS.successful
+
+
+class _BoundedLevenbergMarquardt(optx.AbstractGaussNewton):
+    descent: _BoundedDescent
+    search: optx.ClassicalTrustRegion
+    rtol: float = 0.0
+    atol: float = 0.0
+    norm: Callable[[Any], Array] = optx.max_norm
+    verbose: Callable[..., None] = lambda **_: None
+
+
+def _tangent(y: Vector, args: tuple) -> tuple[Any, None]:
+    at, value, derivative, spread = args
+    line = value + derivative @ (y - at)
+    return line if spread is None else (line, y / spread), None
+
+
+@eqx.filter_jit
+def _advance(solver: Any, y: Vector, args: tuple, state: Any) -> tuple[Vector, Any]:
+    return solver.step(_tangent, y, args, {}, state, frozenset())[:2]
+
+
+def _trials(solver: Any, y: Vector, evaluate: Callable[[Vector], tuple]) -> Iterator[Trial]:
+    """`evaluate` gives the unknowns, their cost, and what `_tangent` needs after its point."""
+    state, accepted = None, 0
+    while True:
+        at = y if state is None else state.y_eval
+        z, cost, *line = evaluate(at)
+        if state is None:
+            args = at, *line
+            state = solver.init(
+                _tangent, y, args, {}, *jax.eval_shape(_tangent, y, args), frozenset()
+            )
+        y, state = _advance(solver, y, (at, *line), state)
+        before, accepted = accepted, int(state.num_accepted_steps)
+        yield Trial(z, cost, accepted > before)
+
+
+def least_squares(linearised: Callable[[np.ndarray], tuple[Any, Any]], box: Box) -> Iterator[Trial]:
+    """Levenberg-Marquardt, on a function that gives the residuals and their Jacobian."""
+
+    def evaluate(at: Vector) -> tuple:
+        z = np.clip(at, box.lower, box.upper)
+        residuals, jacobian = linearised(np.asarray(z))
+        cost = np.sum(np.square(residuals)) + np.sum(np.square(z / box.spread))
+        return np.asarray(z), float(cost) / 2, residuals, jacobian, box.spread
+
+    search = optx.ClassicalTrustRegion(high_cutoff=0.6, high_constant=4.0)
+    solver = _BoundedLevenbergMarquardt(_BoundedDescent(box), search)
+    return _trials(solver, jnp.zeros(len(box.spread)), evaluate)
+
+
+def quasi_newton(
+    value_and_gradient: Callable[[np.ndarray], tuple[Any, Any]], box: Box
+) -> Iterator[Trial]:
+    """L-BFGS, on unbounded stand-ins for the unknowns."""
+    scale = None
+
+    def evaluate(at: Vector) -> tuple:
+        nonlocal scale
+        z, slope = map(np.asarray, _folded(at, box))
+        cost, gradient = value_and_gradient(z)
+        cost = float(cost + np.sum(np.square(z / box.spread)) / 2)
+        gradient = slope * (np.asarray(gradient) + z / box.spread**2)
+        # The first step is the gradient itself, so make that a modest one.
+        scale = scale or max(4 * np.abs(gradient).max() / _LONGEST_STEP, 1e-12)
+        return z, cost, np.asarray(cost / scale), gradient / scale, None
+
+    return _trials(
+        optx.LBFGS(0.0, 0.0, history_length=30), jnp.asarray(_unfolded_zero(box)), evaluate
+    )
+
+
+@jax.jit
+def _folded(free: Vector, box: Box) -> tuple[Vector, Vector]:
+    """Unknowns that turn back smoothly at their bounds, and their slopes."""
+    below, above = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
+    lower, upper = jnp.where(below, box.lower, 0.0), jnp.where(above, box.upper, 0.0)
+    half = jnp.where(below & above, jnp.maximum(upper - lower, 1e-12) / 2, 1.0)
+
+    def fold(x: Vector) -> Vector:
+        between, away = lower + half * (1 + jnp.sin(x / half)), jnp.sqrt(1 + x**2) - 1
+        one_sided = jnp.where(below, lower + away, jnp.where(above, upper - away, x))
+        return jnp.where(below & above, between, one_sided)
+
+    return jax.jvp(fold, (free,), (jnp.ones_like(free),))
+
+
+def _unfolded_zero(box: Box) -> np.ndarray:
+    """The stand-ins for unknowns of zero. On a bound they would have no slope, so step off it."""
+    below, above = np.isfinite(box.lower), np.isfinite(box.upper)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        half = np.maximum(box.upper - box.lower, 1e-12) / 2
+        between = half * np.arcsin(np.clip(-box.lower / half - 1, _OFF_BOUND - 1, 1 - _OFF_BOUND))
+        away = np.sqrt((1 + np.maximum(np.minimum(-box.lower, box.upper), _OFF_BOUND)) ** 2 - 1)
+    return np.where(below & above, between, np.where(below | above, away, 0.0))
+
+
+def until_settled(
+    trials: Iterator[Trial], tolerance: float, most: int
+) -> Iterator[tuple[Trial, bool]]:
+    """Each trial, and whether it is the last because the cost has stopped falling."""
+    best, slight = None, 0
+    for _, trial in zip(range(most), trials, strict=False):
+        stuck = best is not None and np.abs(trial.z - best.z).max() < 1e-9
+        if trial.accepted:
+            gain = np.inf if best is None else best.cost - trial.cost
+            best, slight = trial, (slight + 1) * (gain <= tolerance * (1 + trial.cost))
+        settled = bool(stuck or slight >= 3)
+        yield trial, settled
+        if settled:
+            return

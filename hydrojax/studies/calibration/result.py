@@ -1,0 +1,125 @@
+"""What `calibrate` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from hydrojax.display import Summarised, Summary
+from hydrojax.network.network import Network
+from hydrojax.studies.calibration.uncertainty import Uncertainty
+from hydrojax.studies.unknowns import Unknowns
+from hydrojax.tables.observations import Observations
+
+# The data determine a parameter if they leave less than this share of its prior's spread.
+_DETERMINED = 1 / 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Summarised):
+    """A fit. Every number is in SI units.
+
+    Attributes:
+        network: the fitted network, ready for `simulate` and `write_inp`.
+        parameters: a row for each unknown: its `initial` and fitted `value` (for a group, the
+            mean), `standard_error`, the `lower` and `upper` ends of its interval, whether the data
+            have `determined` it, and whether it is `at_bound`.
+        correlation: of the unknowns' errors. Near 1 or -1, the data see only a joint effect.
+        readings: a row for each reading: `time`, `quantity`, `id`, `observed`, the `initial` and
+            the `fitted` network's value, and whether it was `held_out`.
+        history: a row for each trial: its `cost`, and whether it was `accepted` or `failed`.
+        converged: whether the cost had stopped falling when the fit ended.
+    """
+
+    network: Network
+    parameters: pd.DataFrame
+    correlation: pd.DataFrame | None
+    readings: pd.DataFrame
+    history: pd.DataFrame
+    converged: bool
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """For each quantity, on `"fitted"` and `"held out"` data: the errors before and after."""
+        readings = self.readings
+        error = readings["fitted"] - readings["observed"]
+        table = pd.DataFrame(
+            {
+                "quantity": readings["quantity"],
+                "data": np.where(readings["held_out"], "held out", "fitted"),
+                "before": (readings["initial"] - readings["observed"]) ** 2,
+                "after": error**2,
+                "error": error,
+            }
+        )
+
+        def summed_up(rows: pd.DataFrame) -> dict[str, float]:
+            before, after, error = rows[["before", "after", "error"]].to_numpy().T
+            return {
+                "readings": len(rows),
+                "initial_rmse": np.sqrt(before.mean()),
+                "rmse": np.sqrt(after.mean()),
+                "mse": after.mean(),
+                "bias": error.mean(),
+                "largest": np.abs(error).max(),
+            }
+
+        groups = {key: summed_up(rows) for key, rows in table.groupby(["quantity", "data"])}
+        return pd.DataFrame.from_dict(groups, orient="index").rename_axis(["quantity", "data"])
+
+    @property
+    def undetermined(self) -> list[tuple[str, str]]:
+        """The parameters that the data say little about, and that the prior holds in place."""
+        return list(self.parameters.index[self.parameters["determined"].eq(False)])
+
+    def _summary(self) -> Summary:
+        ending = "converged" if self.converged else "not converged"
+        rows = {"trials": f"{len(self.history)}, {ending}"}
+        for (quantity, data), row in self.errors.iterrows():  # pyright: ignore[reportGeneralTypeIssues]
+            unit = "m3/s" if quantity == "flow" else "m"
+            rows[f"{quantity}, {data}"] = (
+                f"RMS error {row['rmse']:.3g} {unit}, from {row['initial_rmse']:.3g}"
+            )
+        if self.correlation is not None:
+            rows["undetermined"] = f"{len(self.undetermined)} of {len(self.parameters)}"
+        return Summary(f"Calibration of {', '.join(self.parameters.index.unique(0))}", rows)
+
+
+def parameter_table(
+    unknowns: Unknowns, z: Float[np.ndarray, " unknown"], errors: Uncertainty | None
+) -> pd.DataFrame:
+    given, value = unknowns.table, unknowns.values(z)
+    lower, upper, spread, step = (given[c].to_numpy() for c in ("lower", "upper", "spread", "step"))
+    error = np.full(len(z), np.nan) if errors is None else np.sqrt(errors.covariance.diagonal())
+    reach = error * (errors.reach if errors else 1.0)
+    ends = [unknowns.values(np.clip(z + side * reach, lower, upper)) for side in (-1, 1)]
+    determined = error < _DETERMINED * np.where(np.isinf(spread), 1.0, spread)
+    columns = {
+        "initial": given["initial"],
+        "value": value,
+        "standard_error": error * np.where(np.isnan(step), np.abs(value), step),
+        "lower": np.minimum(*ends),
+        "upper": np.maximum(*ends),
+        "determined": np.nan if errors is None else determined,
+        "at_bound": (z <= lower + 1e-6) | (z >= upper - 1e-6),
+    }
+    return pd.DataFrame(columns, given.index)
+
+
+def reading_table(
+    seen: Observations, initial: np.ndarray, fitted: np.ndarray, until: float
+) -> pd.DataFrame:
+    row, column = places = np.nonzero(np.isfinite(seen.values))
+    quantity, name = np.array(seen.sensors, object)[column].T
+    return pd.DataFrame(
+        {
+            "time": seen.time[row],
+            "quantity": quantity,
+            "id": name,
+            "observed": seen.values[places],
+            "initial": initial[places],
+            "fitted": fitted[places],
+            "held_out": seen.time[row] > until,
+        }
+    )

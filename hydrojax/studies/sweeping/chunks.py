@@ -1,0 +1,149 @@
+"""One chunk of scenarios, run on the devices of this machine."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
+from threading import Lock
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from hydrojax.errors import StudyError
+from hydrojax.solve.failure import Failure
+from hydrojax.solve.throwing import catching
+
+_JITTED = type(jax.jit(abs))
+_NOT_A_NUMBER = "The result holds NaN. Leave `throw` on in `simulate` to be told why."
+
+
+class Chunk(NamedTuple):
+    """The leaves of the results, and for each scenario why it failed, or ""."""
+
+    values: list[np.ndarray]
+    failures: np.ndarray
+
+
+class Inputs(NamedTuple):
+    """The leaves of the scenarios, on the host. A leaf of random keys has its kind in `keys`."""
+
+    leaves: list[np.ndarray]
+    structure: Any
+    keys: tuple[str | None, ...]
+
+    @classmethod
+    def of(cls, inputs: PyTree) -> "Inputs":
+        named, structure = jax.tree.flatten_with_path(inputs, is_leaf=_is_numbers)
+        leaves, keys = [], []
+        for path, leaf in named:
+            is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+            name = f"`inputs{jax.tree_util.keystr(path)}`"
+            if array.ndim == is_key or array.dtype.kind not in "biufc":
+                raise StudyError(
+                    f"{name} must be numbers with a row for each scenario. "
+                    "What all scenarios share belongs in the function."
+                )
+            if leaves and len(array) != len(leaves[0]):
+                raise StudyError(f"{name} has {len(array)} rows, but others have {len(leaves[0])}.")
+            leaves.append(array)
+            keys.append(str(jax.random.key_impl(leaf)) if is_key else None)
+        if not leaves or not len(leaves[0]):
+            raise StudyError("`inputs` holds no scenarios.")
+        return cls(leaves, structure, tuple(keys))
+
+    @property
+    def count(self) -> int:
+        return len(self.leaves[0])
+
+    def rows(self, rows: slice | np.ndarray) -> "Inputs":
+        return self._replace(leaves=[leaf[rows] for leaf in self.leaves])
+
+
+def _is_numbers(node: object) -> bool:
+    return isinstance(node, list) and bool(node) and all(isinstance(x, int | float) for x in node)
+
+
+class Scenario:
+    """`function` on the leaves of one scenario. It also gives the failures of its runs."""
+
+    @classmethod
+    def of(cls, function: Callable[[PyTree], PyTree], inputs: Inputs) -> "Scenario":
+        """Only a jitted function is remembered: any other may read variables that have changed."""
+        shapes = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in inputs.leaves)
+        make = _remembered if isinstance(function, _JITTED) else cls
+        return make(function, inputs.structure, inputs.keys, shapes)
+
+    def __init__(
+        self, function: Callable[[PyTree], PyTree], structure: Any, keys: tuple, shapes: tuple
+    ) -> None:
+        def on_leaves(leaves: list[Any]) -> tuple[PyTree, list[Failure]]:
+            typed = [
+                leaf if kind is None else jax.random.wrap_key_data(leaf, impl=kind)
+                for leaf, kind in zip(leaves, keys, strict=True)
+            ]
+            values, failures = catching(function, jax.tree.unflatten(structure, typed))
+            # With `throw=False`, a result that is handed back whole tells of its own failure.
+            nodes = jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Failure))
+            return values, [*failures, *(node for node in nodes if isinstance(node, Failure))]
+
+        self.call = jax.jit(on_leaves)
+        self.input_shapes = list(shapes)
+        self.runner = cache(partial(Runner, self))
+        self.shapes, failures = self.call.eval_shape(self.input_shapes)
+        if not jax.tree.leaves(self.shapes):
+            raise StudyError("The function returns no arrays.")
+        carried = jax.tree.leaves((self.input_shapes, self.shapes, failures))
+        self.bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in carried)
+
+    def working_bytes(self) -> int:
+        """What the device needs while it runs one scenario. Finding out means compiling."""
+        return self.call.lower(self.input_shapes).compile().memory_analysis().temp_size_in_bytes
+
+
+_remembered = lru_cache(maxsize=4)(Scenario)
+
+
+class Runner:
+    """Splits `size` scenarios between the devices, each of which takes `batch` at a time."""
+
+    def __init__(self, scenario: Scenario, size: int, batch: int, devices: Sequence[Any]) -> None:
+        self._size = size + -size % (batch * len(devices))
+        mesh, split = Mesh(np.array(devices), ("scenario",)), PartitionSpec("scenario")
+        self._sharding = NamedSharding(mesh, split)
+
+        def share(leaves: list[Any]) -> Any:
+            return lax.map(scenario.call, leaves, batch_size=batch if batch > 1 else None)
+
+        self._program = jax.jit(
+            jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+        )
+        self._compiled, self._compiling = None, Lock()
+
+    def __call__(self, inputs: Inputs) -> Chunk:
+        padded = inputs.rows(np.minimum(np.arange(self._size), inputs.count - 1))
+        leaves = jax.device_put(padded.leaves, self._sharding)
+        with self._compiling:  # or every thread would compile for itself
+            self._compiled = self._compiled or self._program.lower(leaves).compile()
+        found = jax.tree.map(lambda x: np.array(x)[: inputs.count], self._compiled(leaves))
+        return _flagged(jax.tree.leaves(found[0]), found[1])
+
+
+def _flagged(values: list[np.ndarray], failures: list[Failure]) -> Chunk:
+    messages = np.full(len(values[0]), "", object)
+    for leaf in (leaf for leaf in values if leaf.dtype.kind in "fc"):
+        messages[np.isnan(leaf).reshape(len(leaf), -1).any(axis=1)] = _NOT_A_NUMBER
+    for failure in reversed(failures):
+        for place in map(tuple, np.argwhere(failure.reason != 0)[::-1]):
+            messages[place[0]] = jax.tree.map(lambda x, at=place: x[at], failure).explain()
+    for leaf in values:
+        leaf[messages != ""] = missing(leaf.dtype)
+    return Chunk(values, messages.astype(str))
+
+
+def missing(dtype: np.dtype) -> float:
+    """What a scenario without a result holds."""
+    return np.nan if dtype.kind in "fc" else -1 if dtype.kind == "i" else 0

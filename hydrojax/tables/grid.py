@@ -1,0 +1,106 @@
+"""A CSV file or a pandas frame, as rows of trimmed text."""
+
+import csv
+import io
+import os
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from hydrojax.errors import TableError
+from hydrojax.inp.encoding import detect_encoding
+
+Table = str | os.PathLike[str] | pd.DataFrame | pd.Series
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_SAMPLED_LINES = 200
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The lines that hold anything. A frame has no `delimiter`."""
+
+    name: str
+    lines: list[Line]
+    delimiter: str | None
+
+    def fault(self, line: Line, message: str) -> TableError:
+        place = f":{line.number}" if self.delimiter else f", row {line.number}" * bool(line.number)
+        return TableError(f"{self.name}{place}: {message}")
+
+
+def read_grid(table: Table, what: str) -> Grid:
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return _from_frame(pd.DataFrame(table), what)
+    if not isinstance(table, str | os.PathLike):
+        raise TypeError(f"`{what}` must be a path or a pandas frame, not {type(table).__name__}.")
+    name = os.fspath(table)
+    try:
+        data = Path(name).read_bytes()
+    except OSError as error:
+        raise TableError(f"{name}: {error.strerror}.") from None
+    text = data.decode(detect_encoding(data)[0], "replace").translate(_INVISIBLE).rstrip("\x00")
+    if "\x00" in text:
+        raise TableError(f"{name}: this is not a text file. Save the sheet as CSV.")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    stated = re.match(r'"?sep=(.)"?[ \t]*(?=\n)', text, re.IGNORECASE)
+    text = text[stated.end() :] if stated else text
+    try:
+        delimiter = stated[1] if stated else _delimiter(text)
+        lines = _split(text, delimiter)
+    except csv.Error as error:
+        raise TableError(f"{name}: this is not a CSV file: {error}.") from None
+    if not lines:
+        raise TableError(f"{name}: the file is empty.")
+    return Grid(name, lines, delimiter)
+
+
+def _split(text: str, delimiter: str) -> list[Line]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    lines = []
+    for cells in reader:
+        # A leading apostrophe, or ="...", is how a spreadsheet keeps a cell as text.
+        cells = [re.sub(r"""^'(?!.*'$)|^="(.*)"$|^'(.*)'$""", r"\1\2", c.strip()) for c in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells and not re.match(r"#(?!N/A)", cells[0]):
+            lines.append(Line(reader.line_num, cells))
+    margin = min((next(i for i, c in enumerate(line.cells) if c) for line in lines), default=0)
+    return [Line(line.number, line.cells[margin:]) for line in lines]
+
+
+def _delimiter(text: str) -> str:
+    """The first that splits most lines. A comma comes late, since it may be a decimal one."""
+    sample = "\n".join([line for line in text.split("\n") if line.strip()][-_SAMPLED_LINES:])
+    shares = Counter()
+    for delimiter in "\t;|, ":
+        rows = list(csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True))
+        shares[delimiter] = sum(len(row) > 1 for row in rows) / max(len(rows), 1)
+        if shares[delimiter] >= 0.5:
+            return delimiter
+    return shares.most_common(1)[0][0]
+
+
+def _from_frame(frame: pd.DataFrame, what: str) -> Grid:
+    if frame.index.name is not None or not isinstance(frame.index, pd.RangeIndex):
+        frame = frame.reset_index(allow_duplicates=True)
+
+    def spelled(value: object) -> str:
+        if isinstance(value, pd.Timedelta):
+            return repr(value.total_seconds())
+        return "" if pd.isna(value) is True else str(value).strip()  # pyright: ignore
+
+    rows = [frame.columns, *frame.itertuples(index=False)]
+    lines = [Line(number, list(map(spelled, row))) for number, row in enumerate(rows)]
+    return Grid(f"`{what}`", [line for line in lines if any(line.cells)], None)

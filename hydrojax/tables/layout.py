@@ -1,0 +1,134 @@
+"""Finding a logger table's header, its time columns, and whether it is wide or long."""
+
+import re
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hydrojax.tables.grid import Grid, Line
+from hydrojax.tables.numbers import SECONDS
+from hydrojax.tables.times import is_time
+
+_TIME_WORDS = {
+    *("time", "date", "datetime", "timestamp", "clock", "clocktime", "elapsed", "t"),
+    *("zeit", "uhrzeit", "datum", "tijd", "fecha", "hora", "heure", "data", "ora"),
+    *SECONDS,
+}
+_ID_WORDS = {"id", "name", "sensor", "logger", "location", "site", "element", "variable"}
+_ID_WORDS |= {"node", "junction", "tank", "link", "pipe", "pump", "valve"}
+_VALUE_WORDS = {"value", "reading", "observed", "measured", "head", "pressure", "flow", "level"}
+
+
+class Heading(NamedTuple):
+    column: int
+    name: str
+    unit: str
+
+    @property
+    def words(self) -> list[str]:
+        return re.findall(r"[^\W_]+", self.name.lower())
+
+
+class Entry(NamedTuple):
+    """One reading as it is written. `named_at` is the line that gives its id."""
+
+    row: int
+    id: str
+    named_at: Line
+    unit: str
+    cell: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`time` is one column, or a date's and a time's. `ids` is a long table's column of ids."""
+
+    header: Line
+    rows: list[Line]
+    time: list[Heading]
+    values: list[Heading]
+    ids: Heading | None = None
+    units: Heading | None = None
+
+    def time_cell(self, line: Line) -> str:
+        cells = (line.cell(heading.column) for heading in self.time)
+        return " ".join(sorted(cells, key=lambda cell: ":" in cell)).strip()
+
+    def entries(self) -> Iterator[Entry]:
+        for row, line in enumerate(self.rows):
+            for value in self.values:
+                cell = line.cell(value.column)
+                if self.ids is None:
+                    yield Entry(row, value.name, self.header, value.unit, cell)
+                else:
+                    unit = line.cell(self.units.column) if self.units else ""
+                    yield Entry(row, line.cell(self.ids.column), line, unit or value.unit, cell)
+
+
+def find_layout(grid: Grid, known: Container[str]) -> Layout:
+    """`known` are the ids that a column may have."""
+    header, units, rows = _header(grid, known)
+    width = max(len(line.cells) for line in (header, *rows))
+    headings = [_heading(header, units, column, known) for column in range(width)]
+    time = _time_columns(headings, known)[:2] or headings[:1]
+    rest = [h for h in headings if h not in time and any(line.cell(h.column) for line in rows)]
+    # What follows the table, such as a count of rows, has no time and fills one cell.
+    while len(rows) > 1 and len(rows[-1].cells) == 1 and not is_time(rows[-1].cells[0]):
+        rows = rows[:-1]
+    for heading in (h for h in rest if not h.name):
+        if heading.column > time[0].column:
+            line = next(line for line in rows if line.cell(heading.column))
+            raise grid.fault(line, f'"{line.cell(heading.column)}" is in a column with no heading.')
+    rest = [heading for heading in rest if heading.name]  # less a column of row numbers
+
+    others = [h for h in rest if h.name not in known]
+    ids = next((h for h in others if _ID_WORDS.issuperset(h.words) and h.words), None)
+    if ids is None:
+        return Layout(header, rows, time, rest)
+    unit = next((h for h in others if h.words in (["unit"], ["units"])), None)
+    left = [h for h in rest if h not in (ids, unit)]
+    values = [h for h in left if _VALUE_WORDS.intersection(h.words)] or left
+    if len(values) != 1:
+        names = ", ".join(f'"{h.name}"' for h in values) or "no column"
+        raise grid.fault(header, f'the readings could be in {names}. Head one column "value".')
+    return Layout(header, rows, time, values, ids, unit)
+
+
+def _heading(header: Line, units: Line | None, column: int, known: Container[str]) -> Heading:
+    text = header.cell(column)
+    if text not in known and (match := re.fullmatch(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]", text)):
+        return Heading(column, match[1], match[2])
+    return Heading(column, text, units.cell(column) if units else "")
+
+
+def _time_columns(headings: list[Heading], known: Container[str]) -> list[Heading]:
+    named = [h for h in headings if h.words and _TIME_WORDS.issuperset(h.words)]
+    return [h for h in named if h.name not in known or h.column == 0]
+
+
+def _header(grid: Grid, known: Container[str]) -> tuple[Line, Line | None, list[Line]]:
+    """The header, a row of units if one follows, and the data. Titles above them are dropped."""
+    lines, unnamed = grid.lines, None
+    for at, line in enumerate(lines[:-1]):
+        named = _time_columns(
+            [_heading(line, None, c, known) for c in range(len(line.cells))], known
+        )
+        column = named[0].column if named else 0
+        if len(line.cells) < 2 or (not named and is_time(line.cells[0])):
+            continue
+        below = lines[at + 1]
+        if is_time(below.cell(column)):
+            if named:
+                return line, None, lines[at + 1 :]
+            unnamed = unnamed or (line, None, lines[at + 1 :])
+        elif named and at + 2 < len(lines) and is_time(lines[at + 2].cell(column)):
+            is_header = _ID_WORDS.intersection(cell.lower() for cell in below.cells)
+            if not (is_header or any(cell in known or is_time(cell) for cell in below.cells)):
+                return line, below, lines[at + 2 :]
+    if unnamed is None or (grid.delimiter is None and unnamed[0].cells[0] in known):
+        raise grid.fault(
+            lines[0],
+            'there is no header followed by rows of readings. Head the columns "time" and then '
+            'each sensor\'s id, or "time", "id" and "value".',
+        )
+    return unnamed
