@@ -45,7 +45,7 @@ def town(links: int) -> str:
     lines.append("[PIPES]")
     for k in np.flatnonzero(kept):
         lines.append(
-            f"P{k} J{start[k]} J{end[k]} {rng.uniform(40, 120):.0f} {300 if is_main[k] else 100} 110"
+            f"P{k} J{start[k]} J{end[k]} {rng.integers(40, 120)} {100 + 200 * is_main[k]} 110"
         )
     for k, corner in enumerate(node[MAIN_EVERY::DISTRICT, MAIN_EVERY::DISTRICT].ravel()):
         lines += ["[RESERVOIRS]", f"R{k} 10", "[TANKS]", f"T{k} 50 4 0 10 25 0"]
@@ -96,7 +96,7 @@ def main() -> None:
         (small, small_figures), (large, large_figures) = prepared
         rows = {}
         for name in small:
-            # The small one runs ten times in a row, so that both see as much of the machine's noise.
+            # The small one runs ten times in a row, to see as much of the machine's noise.
             best = best_times(
                 {
                     "small": lambda name=name: [

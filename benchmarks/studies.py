@@ -69,7 +69,7 @@ def calibration(shared: Path) -> None:
 
         start, trials = (
             time.perf_counter(),
-            list(islice(least_squares(linearised, box), TIMED_TRIALS)),
+            list(islice(least_squares(linearised, box, 0 * box.spread), TIMED_TRIALS)),
         )
         each = (time.perf_counter() - start) / TIMED_TRIALS
     history, warm = fits[0].history, min(times[1:])
@@ -111,9 +111,8 @@ def matrices(shared: Path) -> None:
         best = best_times(tasks | rival, 0)
     print(f"Net6, pressure to {len(pipes):,} roughnesses: EPANET {best['EPANET']:.1f} s")
     for name in tasks:
-        print(
-            f"  {name}: {best[name]:.3f} s, {best['EPANET'] / best[name]:.0f} times faster ({first[name]:.1f} s with compiling)"
-        )
+        speed = f"{best['EPANET'] / best[name]:.0f} times faster"
+        print(f"  {name}: {best[name]:.3f} s, {speed} ({first[name]:.1f} s with compiling)")
 
 
 def sweep() -> None:

@@ -10,5 +10,5 @@ def progress_bar(description: str, unit: str, total: int | None, shown: bool) ->
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     pace = {} if live else {"delay": 30.0, "mininterval": 30.0}
     return tqdm(
-        desc=description, unit=f" {unit}", total=total, disable=not shown, leave=False, **pace
+        desc=description, unit=f" {unit}", total=total, disable=not shown, leave=not live, **pace
     )  # pyright: ignore[reportArgumentType]

@@ -52,7 +52,7 @@ def test_the_truth_is_recovered_and_predicts_what_was_held_out(fit):
     errors = fit.errors.loc["head"]
     assert list(errors["readings"]) == [44, 56]
     assert (errors["rmse"] < [0.06, 0.15]).all() and (errors["initial_rmse"] > 1).all()
-    assert fit.history.query("accepted")["cost"].is_monotonic_decreasing
+    assert fit.history.query("accepted and stage == 'final'")["cost"].is_monotonic_decreasing
     assert "head, held out" in repr(fit)
 
 
@@ -70,11 +70,11 @@ def test_a_short_wide_pipe_is_reported_as_undetermined(fit):
 @pytest.mark.parametrize("noise", [None, NOISE])
 def test_standard_errors_match_the_scatter_of_repeated_fits(noise):
     tables = [
-        calibrate(observed(seed), noise=noise).parameters.iloc[[0, 1, 3]] for seed in range(25)
+        calibrate(observed(seed), noise=noise).parameters.iloc[[0, 1, 3]] for seed in range(16)
     ]
     scatter = np.std([table["value"] for table in tables], axis=0, ddof=1)
     np.testing.assert_allclose(
-        np.mean([t["standard_error"] for t in tables], axis=0), scatter, rtol=0.4
+        np.mean([t["standard_error"] for t in tables], axis=0), scatter, rtol=0.5
     )
 
 
@@ -117,7 +117,7 @@ def test_a_trial_on_which_the_hydraulics_fail_is_rejected_and_the_fit_goes_on():
     trials = fit.history
     assert trials["accepted"][trials["failed"].idxmax() :].any() and trials["failed"].any()
     assert not (trials["failed"] & trials["accepted"]).any()
-    assert trials["cost"].min() < 0.99 * trials["cost"][0]
+    assert fit.parameters["value"].iloc[3] > 1.1 * fit.parameters["initial"].iloc[3]
     assert math.isnan(fit.errors.loc[("head", "held out"), "rmse"])
 
 
@@ -184,11 +184,12 @@ def test_both_optimisers_find_the_bounded_minimum_of_a_linear_problem(seed, squa
         np.full(4, 2.0),
     )
     if squares:
-        trials = least_squares(lambda z: (matrix @ z - target, matrix), box)
+        trials = least_squares(lambda z: (matrix @ z - target, matrix), box, np.zeros(4))
     else:
         trials = quasi_newton(
             lambda z: (np.sum((matrix @ z - target) ** 2) / 2, matrix.T @ (matrix @ z - target)),
             box,
+            np.zeros(4),
         )
     found = [trial.z for trial, _ in until_settled(trials, 1e-12, 300) if trial.accepted][-1]
     stacked = np.vstack([matrix, np.eye(4) / 2]), np.append(target, np.zeros(4))

@@ -69,12 +69,12 @@ def show(fit: Calibration) -> None:
             f"{quantity} ({OUTPUTS[quantity][1]})",
             data,
             f"{count:.0f}",
-            *(f"{x:.4g}" for x in errors),
+            *(f"{x:.3g}" for x in errors),
         )
         for quantity, data, count, *errors in fit.errors.reset_index().to_numpy()
     ]
     print_table(
-        ("Error", "data", "readings", "RMS before", "RMS", "mean square", "bias", "largest"),
+        ("Error", "data", "n", "RMS before", "RMS", "MSE", "bias", "worst"),
         rows,
         2,
     )

@@ -23,7 +23,7 @@ def conductances(linear: LinearModel, *, ax: Axes | None = None) -> Axes:
     kappa, ax = np.asarray(linear.kappa), axes_or_new(ax)
     order = [link for link in np.argsort(kappa) if 0 < kappa[link] < np.inf]
     ax.semilogy(np.arange(len(order)) + 1, 1 / kappa[order], ".")
-    for rank, side, shift in ((0, "left", 6), (len(order) - 1, "right", -6)) if order else ():
+    for rank, side, shift in ((0, "left", 6), (len(order) - 1, "right", -14)) if order else ():
         name, point = plain(linear.link_ids[order[rank]]), (rank + 1, 1 / kappa[order[rank]])
         ax.annotate(
             name,

@@ -79,12 +79,13 @@ def network_map(
             list(ends), array=values, linewidths=1 + size / 24, zorder=2, **style
         )
         ax.figure.colorbar(ax.add_collection(lines), ax=ax, label=label, shrink=0.7)
+    coloured = np.zeros(len(points), bool)
     if nodes is not None:
         values, label, style = colouring(nodes, "node", node_label, "viridis")
-        shown = np.isfinite(values)
-        area = float(np.clip(2500 / max(shown.sum(), 1), 2, 36 if shown.mean() > 0.5 else 90))
+        coloured = np.isfinite(values)
+        area = float(np.clip(2500 / max(coloured.sum(), 1), 2, 36 if coloured.mean() > 0.5 else 90))
         edge = {"edgecolors": "0.2", "linewidths": 0.4 * (area > 15)}
-        dots = ax.scatter(*points[shown].T, area, values[shown], zorder=4, **style, **edge)
+        dots = ax.scatter(*points[coloured].T, area, values[coloured], zorder=4, **style, **edge)
         ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.7)
     elif links is None:
         ax.scatter(*points[topology.junctions].T, size / 3, "0.35", zorder=3)
@@ -99,6 +100,8 @@ def network_map(
         if len(where):
             area, layer = (70, 5) if len(where) <= 40 else (14, 3)
             style = {"facecolors": "white", "edgecolors": "black", "linewidths": area / 70}
+            if name in ("reservoir", "tank") and coloured[getattr(topology, f"{name}s")].any():
+                area, layer = 3 * area, 3  # around the node's colour, not over it
             ax.scatter(*where.T, area, marker=marker, label=name, zorder=layer, **style)
     for name, point in zip(net.node_ids, points, strict=True) if ids else ():
         ax.annotate(plain(name), point, (5, 5), textcoords="offset points", fontsize="x-small")

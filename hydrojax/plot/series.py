@@ -37,11 +37,13 @@ def time_series(
         units: `"SI"` or `"file"`.
         ax: the axes to draw on.
     """
-    ax, time, topology = axes_or_new(ax), np.asarray(result.time), result.topology
     table, names = _table(result, quantity)
+    ax, time, topology = axes_or_new(ax), np.asarray(result.time), result.topology
     clock, scale = time_scale(time), scale_of(quantity, topology, units)
     for column in _columns(names, ids, np.ptp(table, axis=0), OUTPUTS[quantity][0]):
-        ax.plot(time / clock.size, table[:, column] / scale.size, label=plain(names[column]))
+        ax.plot(
+            time / clock.size, table[:, column] / scale.size, label=_label(quantity, names[column])
+        )
     if switches:
         _mark_switches(ax, result, clock.size)
     ax.set(xlabel=clock.label("time"), ylabel=scale.label(quantity))
@@ -89,7 +91,7 @@ def epanet_comparison(
     }
     for column in _columns(names, ids, errors, OUTPUTS[quantity][0]):
         (line,) = ax.plot(
-            time / clock.size, ours[:, column] / scale.size, label=plain(names[column])
+            time / clock.size, ours[:, column] / scale.size, label=_label(quantity, names[column])
         )
         ax.plot(
             run.time / clock.size,
@@ -101,11 +103,16 @@ def epanet_comparison(
     ax.plot([], [], "ko", label="EPANET", **circles)
     largest = f"{errors.max() / scale.size:.2g} {scale.unit}"
     ax.set_title(
-        f"Largest difference: {largest}, at {plain(names[errors.argmax()])}", fontsize="medium"
+        f"Largest difference: {largest}, at {_label(quantity, names[errors.argmax()])}",
+        fontsize="medium",
     )
     ax.set(xlabel=clock.label("time"), ylabel=scale.label(quantity))
     add_legend(ax)
     return ax
+
+
+def _label(quantity: str, name: str) -> str:
+    return f"{OUTPUTS[quantity][0]} {plain(name)}"
 
 
 def _table(result: Result, quantity: str) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Literal
 
 import equinox as eqx
@@ -33,6 +34,7 @@ from hydrojax.studies.unknowns import Parameters, applied, choose
 from hydrojax.tables.observations import Observations
 
 _MOST_TRIALS = {"least-squares": 100, "quasi-newton": 2000}
+_ROUGH_STAGES, _ROUGHLY = 2, 1e-2
 
 
 def calibrate(
@@ -46,7 +48,7 @@ def calibrate(
     loss: Loss = "squared",
     method: Literal["least-squares", "quasi-newton"] = "least-squares",
     max_trials: int | None = None,
-    tolerance: float = 1e-5,
+    tolerance: float = 1e-4,
     confidence: float | None = 0.95,
     memory: float = 1e9,
     progress: bool = True,
@@ -57,6 +59,9 @@ def calibrate(
 
     The cost is half the sum of `weight * loss(error / noise)` over the readings, and of
     `(change / prior)^2` over the unknowns. A trial on which the hydraulics fail is rejected.
+
+    A switch that falls on the wrong side of a reading makes a huge error with a misleading slope.
+    So where tanks or controls switch, two rough stages first fit the readings that agree best.
 
     Args:
         net: the network, with the values to start from.
@@ -71,7 +76,7 @@ def calibrate(
             twice the noise less.
         method: `"least-squares"` is Levenberg-Marquardt. `"quasi-newton"` is L-BFGS, which needs
             more trials but only a gradient for each.
-        max_trials: the most points to try. By default 100, or 2,000 for quasi-Newton.
+        max_trials: the most points to try in a stage. By default 100, or 2,000 for quasi-Newton.
         tolerance: stop when three steps in a row lower the cost by less than this share.
         confidence: the probability that an interval covers the truth. None skips the standard
             errors, which need the dense Jacobian.
@@ -108,21 +113,34 @@ def calibrate(
 
     whole, fitted = experiment_at(observations.time), experiment_at(seen.time)
 
-    def residuals(z: np.ndarray) -> tuple[Array, Array]:
+    def residuals(misfit: Misfit, z: np.ndarray) -> tuple[Array, Array]:
         values, jacobian, _ = linearised(fitted, z, fitted.sweeps(len(z), "auto", memory))
         return misfit.linearised(values, jacobian)
 
+    def trials(misfit: Misfit, z: np.ndarray) -> Iterator[Trial]:
+        if method == "least-squares":
+            return least_squares(partial(residuals, misfit), box, z)
+        return quasi_newton(lambda z: _cost(jnp.asarray(z), fitted, misfit), box, z)
+
+    z, history, converged = np.zeros(len(box.spread)), [], False
+    switching = net.tank_ids or net.topology.controls.link.size or net.topology.rules.link.size
     with progress_bar("Compiling", "trials", None, progress) as bar:
-        before, failure = readings(whole, np.zeros(len(box.spread)))
+        after, failure = before, _ = readings(whole, z)
         if not np.isfinite(before[: len(seen.time)]).all():
             raise SimulationError(f"The network fails before it is fitted. {failure.explain()}")
-        if method == "least-squares":
-            trials = least_squares(residuals, box)
-        else:
-            trials = quasi_newton(lambda z: _cost(jnp.asarray(z), fitted, misfit), box)
-        history, converged = _followed(trials, tolerance, max_trials or _MOST_TRIALS[method], bar)
-    z = min((trial for trial in history if trial.accepted), key=lambda trial: trial.cost).z
-    after, failure = readings(whole, z)
+        for stage in ["rough"] * (_ROUGH_STAGES if switching else 0) + ["final"]:
+            own, slack = (
+                (misfit, tolerance) if stage == "final" else (misfit.cautious(after), _ROUGHLY)
+            )
+            tried = until_settled(trials(own, z), slack, max_trials or _MOST_TRIALS[method])
+            best = math.inf
+            for trial, converged in tried:  # noqa: B007
+                history.append((stage, trial.cost, trial.accepted, math.isnan(trial.cost)))
+                if trial.accepted and trial.cost < best:
+                    z, best = trial.z, trial.cost
+                    bar.set_description_str(f"Fitting, {stage} cost {best:.6g}", refresh=False)
+                bar.update()
+            after, failure = readings(whole, z)
     _warn(converged, len(history), failure)
 
     errors = correlation = None
@@ -132,7 +150,7 @@ def calibrate(
         estimated = (
             by_sensor("noise", noise, seen.sensors, np.zeros(len(seen.sensors)))[sensor] == 0
         )
-        at_best = map(np.asarray, residuals(z))
+        at_best = map(np.asarray, residuals(misfit, z))
         errors = uncertainty(*at_best, box.spread, misfit.weight, kind, estimated, confidence)
         size, labels = np.sqrt(errors.covariance.diagonal()), unknowns.table.index
         correlation = pd.DataFrame(errors.covariance / np.outer(size, size), labels, labels)
@@ -143,10 +161,9 @@ def calibrate(
         parameters=parameter_table(unknowns, z, errors),
         correlation=correlation,
         readings=reading_table(observations, np.asarray(before), np.asarray(after), until),
-        history=pd.DataFrame(
-            [(t.cost, t.accepted, math.isnan(t.cost)) for t in history],
-            columns=["cost", "accepted", "failed"],
-        ).rename_axis("trial"),
+        history=pd.DataFrame(history, columns=["stage", "cost", "accepted", "failed"]).rename_axis(
+            "trial"
+        ),
         converged=converged,
     )
 
@@ -155,18 +172,6 @@ def calibrate(
 @jax.value_and_grad
 def _cost(z: Vector, experiment: Experiment, misfit: Misfit) -> Array:
     return jnp.sum(misfit.residuals(experiment.readings(z)[0]) ** 2) / 2
-
-
-def _followed(
-    trials: Iterator[Trial], tolerance: float, most: int, bar: Any
-) -> tuple[list[Trial], bool]:
-    history, settled = [], False
-    for trial, settled in until_settled(trials, tolerance, most):  # noqa: B007
-        history.append(trial)
-        if trial.accepted:
-            bar.set_description_str(f"Fitting, cost {trial.cost:.6g}", refresh=False)
-        bar.update()
-    return history, settled
 
 
 def _warn(converged: bool, trials: int, failure: Failure) -> None:

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from hydrojax.errors import StudyError, suggestion
 from hydrojax.solve.jacobian import slope_of
@@ -18,15 +18,20 @@ Residuals = Float[Array, " reading"]
 _HEAD_NOISE = 0.1  # metres
 _FLOW_NOISE, _LEAST_FLOW_NOISE = 0.02, 1e-4  # of a sensor's typical flow, and m3/s
 _OUTLYING = 2.0  # standard deviations, beyond which a robust loss counts an error less
+_FAR_WORSE = 3.0  # times the median error
 
 
 class Misfit(eqx.Module):
-    """The readings that count: their `place` among all times and sensors, flattened."""
+    """The readings that count: their `place` among all times and sensors, flattened.
+
+    Errors beyond `caution` times the noise count ever less, whatever the loss.
+    """
 
     place: Int[np.ndarray, " reading"]
     observed: Float[np.ndarray, " reading"]
     noise: Float[np.ndarray, " reading"]
     weight: Float[np.ndarray, " reading"]
+    caution: Float[np.ndarray, ""]
     loss: Loss = eqx.field(static=True)
 
     def __init__(
@@ -50,7 +55,13 @@ class Misfit(eqx.Module):
             raise StudyError("There are no readings to fit: all are held out, gaps, or weigh 0.")
         sensor = self.place % len(seen.sensors)
         self.observed = seen.values.ravel()[self.place]
-        self.noise, self.weight = deviation[sensor], weight[sensor]
+        self.noise, self.weight, self.caution = deviation[sensor], weight[sensor], np.array(np.inf)
+
+    def cautious(self, readings: Float[ArrayLike, "time sensor"]) -> "Misfit":
+        """The same, but heeding little the readings that are far worse than most of these."""
+        errors = np.abs(np.ravel(readings)[self.place] - self.observed) / self.noise
+        caution = np.array(max(_FAR_WORSE * np.median(errors), _OUTLYING))
+        return eqx.tree_at(lambda misfit: misfit.caution, self, caution)
 
     def residuals(self, readings: Float[Array, "time sensor"]) -> Residuals:
         """Numbers whose squares sum to twice the loss."""
@@ -65,6 +76,7 @@ class Misfit(eqx.Module):
 
     def _of(self, counted: Residuals) -> Residuals:
         error = (counted - self.observed) / self.noise
+        error *= _damping("cauchy", (error / self.caution) ** 2)
         return jnp.sqrt(self.weight) * error * _damping(self.loss, (error / _OUTLYING) ** 2)
 
 
@@ -79,7 +91,7 @@ def _damping(loss: Loss, square: Array) -> Array | float:
         case "soft-l1":
             return jnp.sqrt(2 / (1 + jnp.sqrt(1 + square)))
         case "cauchy":
-            return jnp.sqrt(jnp.log1p(square + 1e-8) / (square + 1e-8))
+            return jnp.sqrt(jnp.log1p(square + 1e-12) / (square + 1e-12))
 
 
 def by_sensor(

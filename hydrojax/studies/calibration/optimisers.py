@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 Vector = Float[Array, " unknown"]
-_FIRST_DAMPING = 1e-3  # of the greatest curvature
+_FIRST_DAMPING = 0.1  # of the greatest curvature
 _LONGEST_STEP = 1.0  # in any one unknown
 _BOUND_PASSES = 4
 _OFF_BOUND = 1e-3
@@ -122,7 +122,9 @@ def _trials(solver: Any, y: Vector, evaluate: Callable[[Vector], tuple]) -> Iter
         yield Trial(z, cost, accepted > before)
 
 
-def least_squares(linearised: Callable[[np.ndarray], tuple[Any, Any]], box: Box) -> Iterator[Trial]:
+def least_squares(
+    linearised: Callable[[np.ndarray], tuple[Any, Any]], box: Box, start: np.ndarray
+) -> Iterator[Trial]:
     """Levenberg-Marquardt, on a function that gives the residuals and their Jacobian."""
 
     def evaluate(at: Vector) -> tuple:
@@ -133,11 +135,11 @@ def least_squares(linearised: Callable[[np.ndarray], tuple[Any, Any]], box: Box)
 
     search = optx.ClassicalTrustRegion(high_cutoff=0.6, high_constant=4.0)
     solver = _BoundedLevenbergMarquardt(_BoundedDescent(box), search)
-    return _trials(solver, jnp.zeros(len(box.spread)), evaluate)
+    return _trials(solver, jnp.asarray(start), evaluate)
 
 
 def quasi_newton(
-    value_and_gradient: Callable[[np.ndarray], tuple[Any, Any]], box: Box
+    value_and_gradient: Callable[[np.ndarray], tuple[Any, Any]], box: Box, start: np.ndarray
 ) -> Iterator[Trial]:
     """L-BFGS, on unbounded stand-ins for the unknowns."""
     scale = None
@@ -153,7 +155,7 @@ def quasi_newton(
         return z, cost, np.asarray(cost / scale), gradient / scale, None
 
     return _trials(
-        optx.LBFGS(0.0, 0.0, history_length=30), jnp.asarray(_unfolded_zero(box)), evaluate
+        optx.LBFGS(0.0, 0.0, history_length=30), jnp.asarray(_unfolded(start, box)), evaluate
     )
 
 
@@ -172,14 +174,18 @@ def _folded(free: Vector, box: Box) -> tuple[Vector, Vector]:
     return jax.jvp(fold, (free,), (jnp.ones_like(free),))
 
 
-def _unfolded_zero(box: Box) -> np.ndarray:
-    """The stand-ins for unknowns of zero. On a bound they would have no slope, so step off it."""
+def _unfolded(z: np.ndarray, box: Box) -> np.ndarray:
+    """The stand-ins for `z`. On a bound they would have no slope, so step off it."""
     below, above = np.isfinite(box.lower), np.isfinite(box.upper)
     with np.errstate(invalid="ignore", divide="ignore"):
         half = np.maximum(box.upper - box.lower, 1e-12) / 2
-        between = half * np.arcsin(np.clip(-box.lower / half - 1, _OFF_BOUND - 1, 1 - _OFF_BOUND))
-        away = np.sqrt((1 + np.maximum(np.minimum(-box.lower, box.upper), _OFF_BOUND)) ** 2 - 1)
-    return np.where(below & above, between, np.where(below | above, away, 0.0))
+        between = half * np.arcsin(
+            np.clip((z - box.lower) / half - 1, _OFF_BOUND - 1, 1 - _OFF_BOUND)
+        )
+        away = np.sqrt(
+            (1 + np.maximum(np.minimum(z - box.lower, box.upper - z), _OFF_BOUND)) ** 2 - 1
+        )
+    return np.where(below & above, between, np.where(below | above, away, z))
 
 
 def until_settled(

@@ -28,7 +28,8 @@ class Calibration(Summarised):
         correlation: of the unknowns' errors. Near 1 or -1, the data see only a joint effect.
         readings: a row for each reading: `time`, `quantity`, `id`, `observed`, the `initial` and
             the `fitted` network's value, and whether it was `held_out`.
-        history: a row for each trial: its `cost`, and whether it was `accepted` or `failed`.
+        history: a row for each trial: its `stage`, its `cost` there, and whether it was
+            `accepted` or `failed`.
         converged: whether the cost had stopped falling when the fit ended.
     """
 
