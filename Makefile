@@ -1,15 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
-NETWORKS ?= ../shared/networks
+SHARED ?= ../shared
+NETWORKS ?= $(SHARED)/networks
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test lint validate paper benchmark
+.PHONY: demo test test-all docs lint validate paper benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/hydrojax simulate Net3
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup -m "not slow"
+	$(PYTEST) -m "not slow and not manual"
+
+test-all: $(VENV)/.test
+	$(PYTEST) -m "not manual"
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+	$(PYTEST) -m manual
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -23,17 +32,20 @@ validate: $(VENV)/.test
 paper: $(VENV)/.installed
 	$(BIN)/hydrojax reproduce --networks $(NETWORKS) --out build/paper
 
-benchmark: $(VENV)/.test
-	$(BIN)/python benchmarks/speed.py
+benchmark: $(VENV)/.installed
+	$(BIN)/python benchmarks/speed.py $(NETWORKS)
+	$(BIN)/python benchmarks/shares.py $(NETWORKS)/Net6.inp $(NETWORKS)/PacificCity.inp
+	$(BIN)/python benchmarks/growth.py
+	$(BIN)/python benchmarks/studies.py $(SHARED)
 	$(BIN)/python benchmarks/analysis.py $(NETWORKS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e .
+	$(BIN)/python -m pip install --quiet --no-compile -e .
 	touch $@
 
 $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$*]"
-	touch $@
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[$*]"
+	touch $@ $(VENV)/.installed $(VENV)/.test

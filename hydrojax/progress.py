@@ -1,6 +1,7 @@
 """The progress bar of the long jobs."""
 
 import sys
+from typing import Any
 
 from tqdm import tqdm
 
@@ -8,7 +9,7 @@ from tqdm import tqdm
 def progress_bar(description: str, unit: str, total: int | None, shown: bool) -> tqdm:
     """Live in a terminal or a notebook. In a log it appears only now and then, on long jobs."""
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
-    pace = {} if live else {"delay": 30.0, "mininterval": 30.0}
+    pace: dict[str, Any] = {} if live else {"delay": 30.0, "mininterval": 30.0}
     return tqdm(
         desc=description, unit=f" {unit}", total=total, disable=not shown, leave=not live, **pace
-    )  # pyright: ignore[reportArgumentType]
+    )

@@ -1,11 +1,17 @@
 import os
+import shutil
+import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 # The tests compile many small programs and run each briefly, so favour compile time.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
-    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1024",
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1024,"
+    "xla_cpu_disable_loop_unrolling=true,xla_cpu_disable_slp_vectorizer=true"
+    + " --xla_cpu_use_fusion_emitters=false"
+    * version("jaxlib").startswith("0.10."),
 )
 # The workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -29,12 +35,22 @@ settings.load_profile("seeded")
 PUBLIC = Path(__file__).parents[2] / "shared" / "networks"
 
 
+def pytest_configure(config):
+    """Workers and child processes share what they compile, for this run only."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="hydrojax-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep a file's tests on one worker, where they share compiled programs."""
     for item in items:
+        # A file's tests stay on one worker, where they share traced programs.
         if not item.get_closest_marker("xdist_group") and "public" not in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
+        for mark in list(item.iter_markers("slow_if")):
+            if all(item.callspec.params[name] == value for name, value in mark.kwargs.items()):
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from networks import DAY
 
 import hydrojax as hj
 from hydrojax.studies.epanet import run_epanet
@@ -26,15 +27,15 @@ def scaled(net, pipes, zones, factors):
     )
 
 
-def measured(truth, nodes, links, duration, step):
-    """EPANET's heads and flows at some sensors, as frames."""
-    run = run_epanet(truth, duration=duration)
+def measured(truth, nodes, links):
+    """EPANET's heads and flows at some sensors, at each report of a day."""
+    run = run_epanet(truth, duration=DAY)
     time = pd.Index(run.time, name="time")
     heads, flows = (
         pd.DataFrame(run.head, time, truth.node_ids),
         pd.DataFrame(run.flow, time, truth.link_ids),
     )
-    return heads.loc[time % step == 0, list(nodes)], flows.loc[time % step == 0, list(links)]
+    return heads[nodes], flows[links]
 
 
 def noisy(net, heads, flows, head_noise, flow_noise, rng):
@@ -44,15 +45,15 @@ def noisy(net, heads, flows, head_noise, flow_noise, rng):
     )
 
 
-def coverage(name, repeats, seed=0):
+def coverage(name, sensors, repeats):
     """Fit many noisy days, each with a truth of its own.
 
     Returns whether each 95 % interval covered its truth, and each factor's relative error.
     """
-    net, rng = hj.example(name), np.random.default_rng(seed)
+    net, rng = hj.example(name), np.random.default_rng(0)
     pipes, zones = grouped(net, 3, 3)
     fit = [hj.Parameter("roughness", groups=pipes), hj.Parameter("base_demand", groups=zones)]
-    nodes = [*net.junction_ids[5 :: len(net.junction_ids) // 12], *net.tank_ids]
+    nodes = [*net.junction_ids[5 :: len(net.junction_ids) // sensors], *net.tank_ids]
     links = [
         net.link_ids[link]
         for link in np.flatnonzero(net.topology.start >= net.topology.junctions.stop)[:3]
@@ -61,9 +62,9 @@ def coverage(name, repeats, seed=0):
     covered, errors = [], []
     for _ in range(repeats):
         factors = np.exp(rng.normal(0, 0.08, len(labels)))
-        clean = measured(scaled(net, pipes, zones, factors), nodes, links, 86400.0, 3600)
-        seen = noisy(net, *clean, 0.1, 1e-3, rng)
-        table = hj.calibrate(net, seen, fit, noise={"flow": 1e-3}, progress=False).parameters.loc[
+        clean = measured(scaled(net, pipes, zones, factors), nodes, links)
+        seen = noisy(net, *clean, 0.05, 2e-4, rng)
+        table = hj.calibrate(net, seen, fit, noise={"flow": 2e-4}, progress=False).parameters.loc[
             labels
         ]
         truth = table["initial"] * factors

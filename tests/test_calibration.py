@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from networks import DAY, HOUR, hydrojax
+from networks import HOUR, hydrojax
 from scipy.optimize import lsq_linear
 from synthetic import coverage, measured, noisy, scaled
 
@@ -25,7 +25,7 @@ PIPES = {
 ZONES = dict.fromkeys(NET.demand_ids, 0)
 FACTORS = np.array([0.85, 1.2, 1.0, 1.1])
 FIT = hj.Parameter("roughness", groups=PIPES), hj.Parameter("base_demand", groups=ZONES)
-CLEAN = measured(scaled(NET, PIPES, ZONES, FACTORS), ["10", "23", "31", "2"], ["10"], DAY, HOUR)
+CLEAN = measured(scaled(NET, PIPES, ZONES, FACTORS), ["10", "23", "31", "2"], ["10"])
 NOISE = {"head": 0.05, "flow": 5e-4}
 
 
@@ -68,6 +68,7 @@ def test_a_short_wide_pipe_is_reported_as_undetermined(fit):
 
 
 @pytest.mark.parametrize("noise", [None, NOISE])
+@pytest.mark.slow_if(noise=NOISE)
 def test_standard_errors_match_the_scatter_of_repeated_fits(noise):
     tables = [
         calibrate(observed(seed), noise=noise).parameters.iloc[[0, 1, 3]] for seed in range(16)
@@ -203,9 +204,11 @@ def test_quasi_newton_and_the_rigid_model_find_the_same_fit(fit, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["Net3", "L-TOWN"])
-def test_intervals_cover_grouped_roughness_and_demand_at_about_their_stated_rate(name):
-    covered, errors = coverage(name, repeats=30)
+@pytest.mark.parametrize(("name", "sensors", "repeats"), [("Net3", 12, 40), ("L-TOWN", 33, 20)])
+def test_intervals_cover_grouped_roughness_and_demand_at_about_their_stated_rate(
+    name, sensors, repeats
+):
+    covered, errors = coverage(name, sensors, repeats)
     print(f"{covered.sum()} of {covered.size} covered. RMS errors:", np.sqrt((errors**2).mean(0)))
     assert 0.89 <= covered.mean() <= 0.99
     assert np.sqrt(np.mean(errors**2)) < 0.02

@@ -10,6 +10,7 @@ import pytest
 from networks import SMALL, hydrojax
 
 import hydrojax as hj
+from hydrojax.cli.app import app
 from hydrojax.cli.console import parse_time
 from hydrojax.studies.epanet import run_epanet
 
@@ -30,6 +31,64 @@ def test_simulate_summarises_an_example():
     assert re.search(r"lowest +32 +22:00 +7\d\.\d\d", result.stdout)
     assert re.search(r"12:3\d:\d\d +pump 9 +closed", result.stdout)
     assert re.search(r"2 +36\.58 ", result.stdout)
+
+
+def test_a_second_run_comes_from_the_cache_with_the_files_new_numbers(file, tmp_path, monkeypatch):
+    monkeypatch.setenv("HYDROJAX_CACHE", str(tmp_path / "cache"))
+    words = "simulate", file, "--model", "quasi-steady"
+    first = hydrojax(*words)
+    file.write_text(file.read_text("utf-8").replace("R   20", "R   24"), "utf-8")
+    second = hydrojax(*words)
+    assert "Compiling" in first.stderr and "Compiling" not in second.stderr
+    (kept,) = (tmp_path / "cache" / "programs").iterdir()
+    kept.write_bytes(kept.read_bytes()[:-100])
+    third = hydrojax(*words)
+    assert "Compiling" in third.stderr
+    assert first.stdout != second.stdout == third.stdout == hydrojax(*words).stdout
+
+
+def test_sensitivity_writes_its_matrix(tmp_path):
+    words = "sensitivity", "Net1", "--at", "22,32,2", "--to", "roughness", "--to", "base_demand"
+    result = hydrojax(*words, "--out", tmp_path / "matrix.csv")
+    assert result.exit_code == 0 and "3 outputs by 21 parameters" in result.stdout
+    written = pd.read_csv(tmp_path / "matrix.csv", index_col=["quantity", "id", "unit"])
+    expected = hj.sensitivity(hj.example("Net1"), {"pressure": ["22", "32", "2"]}, words[5::2])
+    np.testing.assert_allclose(written, expected, rtol=1e-9)
+    assert written.columns[0] == "roughness 10"
+
+
+@pytest.mark.parametrize(
+    "command", [command.callback.__name__ for command in app.registered_commands]
+)
+def test_every_command_has_an_example_in_its_help(command):
+    assert f"Example: hydrojax {command} " in hydrojax(command, "--help").stdout
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("calibrate Net1", "Give observations"),
+        ("calibrate Net1 --heads none.csv", "none.csv: No such file"),
+        ("calibrate Net1 --heads h.csv", '"22" has no unit'),
+        ("calibrate Net1 --heads h.csv --unit ft", "must be like flow=L/s"),
+        ("calibrate Net1 --heads h.csv --unit head=ft --fit roughness:20", "like roughness:20:200"),
+        ("calibrate Net1 --heads h.csv --unit head=ft --fit demand", 'mean "base_demand"'),
+        ("calibrate Net1 --heads h.csv --unit head=ft --until 1s", "no readings to fit"),
+        ("calibrate Net1 --heads h.csv --unit head=ft --out no/fit.inp", "no such folder"),
+        ("sensitivity Net1 --at 99", '"99" is not a node'),
+        ("sensitivity Net1 --model rigid", "Give a --duration"),
+        ("sweep Net1 --demand lots", "not a percentage"),
+        ("sweep Net1 --out .", "is a folder"),
+        ("analyze Net1 --report no/page.html", "no such folder"),
+    ],
+)
+def test_a_mistake_in_a_study_gets_a_message_and_a_failing_exit(
+    words, message, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "h.csv").write_text("time,22\n60,970\n")
+    result = hydrojax(*words.split())
+    assert result.exit_code != 0 and message in result.stderr
 
 
 def test_simulate_writes_tables_with_units_and_leaves_the_input_alone(file, tmp_path):

@@ -54,6 +54,7 @@ def tube_level(time):
     return 5 + 0.5 * np.cos(np.sqrt(2 / (INERTANCE * TANK)) * np.asarray(time))
 
 
+@pytest.mark.slow
 def test_a_column_starting_from_rest_follows_the_hyperbolic_tangent(rig):
     result = from_rest(rig)
     np.testing.assert_allclose(column(result, "flow", "first"), column_flow(result.time), atol=1e-5)
@@ -71,6 +72,8 @@ def test_two_tanks_oscillate_at_their_natural_frequency(rig):
 @pytest.mark.parametrize(
     ("solver", "order"), [(diffrax.ImplicitEuler(), 1), (hj.Sdirk3(), 3), (diffrax.Kvaerno4(), 4)]
 )
+@pytest.mark.slow_if(order=1)
+@pytest.mark.slow_if(order=4)
 def test_each_solver_has_its_order(rig, solver, order):
     errors = []
     for dt0 in (0.25, 0.125) if order == 1 else (2.0, 1.0):

@@ -42,6 +42,7 @@ def test_cut_off_demand_names_the_junctions_the_time_and_the_link(model):
 
 
 @pytest.mark.parametrize("model", ["quasi-steady", "rigid"])
+@pytest.mark.slow_if(model="rigid")
 def test_under_pressure_driven_demand_those_junctions_simply_get_nothing(model):
     result = hj.simulate(cut_in_two(required_pressure=20), model=model)
     np.testing.assert_allclose(column(result, "demand", "J5"), [0.001] * 7 + [0] * 2, atol=1e-7)

@@ -33,6 +33,7 @@ def functions(model):
     return jax.jit(forward), jax.jit(jax.grad(loss))(NET.params)
 
 
+@pytest.mark.slow
 def test_every_device_of_the_test_network_is_at_work():
     result = hj.simulate(NET, model="quasi-steady", save=("status", "setting", "demand"))
     frames = result.to_pandas()
@@ -48,6 +49,7 @@ def test_every_device_of_the_test_network_is_at_work():
 @pytest.mark.parametrize(
     "model", [pytest.param(m, marks=pytest.mark.xdist_group(m)) for m in ("quasi-steady", "rigid")]
 )
+@pytest.mark.slow_if(model="rigid")
 def test_derivatives_match_central_differences(model, name):
     forward, gradient = functions(model)
     value = np.asarray(getattr(NET.params, name))

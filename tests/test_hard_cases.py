@@ -172,6 +172,7 @@ def test_a_tank_demand_lowers_the_level_and_fails_the_run_if_it_cannot_be_met(mo
     assert 190 < result.failure.time < 260
 
 
+@pytest.mark.slow_if(model="rigid")
 def test_the_time_at_which_a_tank_fills_is_differentiated(model):
     net, spilling = all_cases(), all_cases().node_ids.index("spilling")
 

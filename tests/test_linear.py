@@ -83,6 +83,7 @@ def test_the_schur_complement_does_not_exist_and_loops_reduce_the_model(net3):
 
 
 @pytest.mark.parametrize("case", ["net3", "valved"])
+@pytest.mark.slow_if(case="valved")
 def test_the_reduced_eigenvalues_are_the_pencils_finite_ones(request, case):
     linear = request.getfixturevalue(case)[2]
     pencil = scipy.linalg.eigvals(linear.A, linear.E)
@@ -140,6 +141,7 @@ def test_an_active_prv_is_a_constraint_or_the_papers_surrogate(valved):
     assert surrogate.E[row, row] > 0
 
 
+@pytest.mark.slow
 def test_the_linear_response_matches_the_simulation_to_second_order(valved):
     """With a PRV, a PSV and an FCV active, an emitter, and a demand that is not met in full."""
     net, point, linear = valved
@@ -201,6 +203,7 @@ def test_a_dense_quantity_of_too_large_a_network_is_refused_with_the_alternative
     np.testing.assert_allclose(hj.modes(linear, 2).eigenvalues, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_failed_assumptions_are_named_in_the_networks_ids(valved):
     net = valved[0]
     status = dict.fromkeys(("pump", "spur", "PSV", "FCV"), 0)

@@ -55,6 +55,7 @@ def central(quantity, direction=DIRECTION, step=1e-5):
         ("Net3", 118, 1.215e-5, 73.29, (3.57e-3, 0.145), "169 221 122", "169 221 145"),
     ],
 )
+@pytest.mark.slow_if(name="Net3")
 def test_the_papers_table_of_procedure_quantities(
     name, links, stability, kappa, residuals, direct, total
 ):
@@ -98,6 +99,7 @@ def test_the_controllability_measures_follow_their_definitions(point, monkeypatc
     assert hj.pump_authority(linear) == pytest.approx(np.linalg.norm(reach / scale, 2), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_margins_derivatives_match_central_differences_for_every_parameter():
     def margins(params):
         net = hj.Network(NET.topology, params, NET.source)
@@ -128,6 +130,7 @@ def test_the_margins_derivatives_match_central_differences_for_every_parameter()
     }
 
 
+@pytest.mark.slow
 def test_the_sensitivities_match_central_differences(point):
     S = hj.equilibrium_sensitivity(NET, point, VARIED)
     assert S.columns[0] == ("roughness", "rising") and S.index[-1] == ("head", "tank")
@@ -152,6 +155,7 @@ def test_the_sensitivities_match_central_differences(point):
     np.testing.assert_allclose(np.diag(direct.A @ pipes), held, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_both_quadratic_error_bounds_hold_and_are_sharp(point):
     unit = DIRECTION / np.linalg.norm(DIRECTION)
     along = hj.validity_radius(NET, point, VARIED, direction=unit)
@@ -210,6 +214,7 @@ def test_procedure_2_has_exact_derivatives_and_safe_bounds(point):
     assert ranked.index[0] == screening.table["derivative"].abs().idxmax()
 
 
+@pytest.mark.slow
 def test_the_demand_sweep_equals_single_points_and_flags_a_failure():
     sweep = hj.demand_sweep(NET, [0.5, np.nan, 1.2], at_rest=True)
     assert list(sweep["ok"]) == [True, False, True]

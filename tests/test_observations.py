@@ -43,6 +43,7 @@ FORMS = {
         "time [min]\tJ1 (m)\tJ2 (cm)\n0\t41.25\t104050\n90\t#N/A\t4000\n1500\t-2.5\t3975\n"
     ),
     "a declared separator": "sep=|\ntime|J1|J2\n0|41.25|1040.5\n5400|-9999|40\n90000|-2.5|39.75\n",
+    "remarks": "time,J1,J2,Remarks\n5400,,40,new battery\n0,41.25,1040.5,\n90000,-2.5,39.75",
     "spaces": "time  J1   J2\n0  41.25  1040.5\n5400  -  40\n90000  -2.5  39.75\n",
     "quoted thousands": 'time,J1,J2\n0,41.25,"1,040.5"\n5400,,40\n90000,-2.5,39.75\n',
     "elapsed hours": "time,J1,J2\n0:00,41.25,1040.5\n1:30,,40\n25:00:00,-2.5,39.75\n",

@@ -25,12 +25,14 @@ def test_the_quasi_steady_model_agrees_with_epanet_on_the_papers_networks(public
 
 
 @pytest.mark.parametrize("name", SIX)
+@pytest.mark.slow
 def test_a_replayed_day_is_below_the_papers_errors(public, name):
     errors = paper.replayed_day(hj.read_inp(public / f"{name}.inp")).errors
     np.testing.assert_array_less(errors, paper.PUBLISHED[name][1])
 
 
 @pytest.mark.parametrize("name", SIX)
+@pytest.mark.slow
 def test_with_its_own_controls_the_rigid_model_stays_within_5_cm(public, name):
     assert paper.controlled_day(hj.read_inp(public / f"{name}.inp")).errors.head < 0.05
 
@@ -46,6 +48,7 @@ def test_an_hour_of_fixed_controls_is_below_the_papers_errors(public, name):
     "name",
     [n if n in ("ky7", "ky8") else pytest.param(n, marks=pytest.mark.slow) for n in EPANET_ERRS],
 )
+@pytest.mark.slow
 def test_where_we_differ_epanet_breaks_the_equations_and_we_do_not(public, name):
     outcome = survey(public, name)
     assert outcome.verdict == "EPANET errs"

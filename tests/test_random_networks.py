@@ -86,7 +86,9 @@ def judge(net):
     return comparison.agrees
 
 
-@pytest.mark.parametrize("layout", range(4))
+@pytest.mark.parametrize(
+    "layout", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))]
+)
 def test_random_networks_pass_the_audit_and_agree_with_epanet(layout):
     agreed = []
 
@@ -99,6 +101,7 @@ def test_random_networks_pass_the_audit_and_agree_with_epanet(layout):
     assert np.mean(agreed) >= 0.85
 
 
+@pytest.mark.slow
 def test_the_rigid_model_settles_where_the_quasi_steady_one_does():
     @settings(max_examples=10)
     @given(st.integers(0, 2**32))

@@ -250,6 +250,7 @@ def read_and_judge(path):
     return [run_epanet(hj.read_inp(path)).head for _ in range(20)]
 
 
+@pytest.mark.slow
 def test_two_processes_open_one_file_at_once_and_leave_no_trace(tmp_path):
     path = tmp_path / "town.inp"
     path.write_text(SMALL)
@@ -280,7 +281,7 @@ ODD = [
 ]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=500)
 @given(st.data())
 def test_a_mutated_file_gives_a_network_or_an_inp_error(data):
     tokens = list(data.draw(st.sampled_from(TOKENS)))

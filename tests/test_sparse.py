@@ -21,15 +21,20 @@ def random_system(seed, nodes, symmetric):
     free = rng.random(nodes) > 0.1
     free[0] = False
     forward = 10 ** rng.uniform(-2, 2, len(start))
-    backward = forward if symmetric else 10 ** rng.uniform(-2, 2, len(start))
-    ground = rng.random(nodes) * (rng.random(nodes) < 0.3)
+    symmetric = symmetric | (rng.random(len(start)) < 0.8)
+    backward = np.where(symmetric, forward, 10 ** rng.uniform(-2, 2, len(start)))
+    ground = rng.random(nodes) * (rng.random(nodes) < 0.2)
     matrix = np.diag(ground)
     for i, j, f, b in zip(start, end, forward, backward, strict=True):
         matrix[[i, j], i] += f, -f
         matrix[[j, i], j] += b, -b
     matrix = np.where(free & free[:, None], matrix, np.eye(nodes))
     weights = map(jnp.asarray, (forward, backward, ground))
-    return Laplacian(*weights, Plan(start, end, free, symmetric)), matrix, rng.normal(size=nodes)
+    return (
+        Laplacian(*weights, Plan(start, end, free, symmetric, ground > 0)),
+        matrix,
+        rng.normal(size=nodes),
+    )
 
 
 @settings(max_examples=12)
@@ -78,7 +83,10 @@ def test_the_solve_has_second_derivatives_in_both_modes():
 
     @jax.jit
     def solution(logarithm, vector):
-        weights = operator.forward * jnp.exp(logarithm), operator.backward, operator.ground
+        weights = (
+            *(w * jnp.exp(logarithm) for w in (operator.forward, operator.backward)),
+            operator.ground,
+        )
         return solve(Laplacian(*weights, operator.plan), vector)
 
     check_grads(solution, (jnp.zeros_like(operator.forward), vector), order=2, atol=1e-4, rtol=1e-4)

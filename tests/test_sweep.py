@@ -135,7 +135,9 @@ def test_a_folder_in_format_1_opens_and_resumes_and_a_later_format_is_refused(tm
 
 def test_chunks_keep_within_the_memory_budget_and_random_keys_are_inputs(monkeypatch):
     sizes, call = [], Runner.__call__
-    monkeypatch.setattr(Runner, "__call__", lambda self, x: sizes.append(x.count) or call(self, x))
+    monkeypatch.setattr(
+        Runner, "__call__", lambda self, x: sizes.append(x.scenarios) or call(self, x)
+    )
     keys = jax.random.split(jax.random.key(0), 400)
     swept = hj.sweep(lambda key: jax.random.normal(key, (1000,)), keys, memory=2e5, threads=2)
     assert sum(sizes) == 400 and 2 * max(sizes) * 8000 <= 2e5

@@ -30,6 +30,7 @@ def run(multiplier, model, **options):
 
 
 @pytest.mark.parametrize("mode", ["forward", pytest.param("reverse", marks=pytest.mark.slow)])
+@pytest.mark.slow_if(model="rigid")
 def test_derivatives_cross_the_level_triggered_switches(model, mode):
     def outputs(multiplier, **options):
         """The tank's head at 10, 18 and 24 h, and when the pump stops."""
@@ -48,6 +49,7 @@ def test_derivatives_cross_the_level_triggered_switches(model, mode):
     )
 
 
+@pytest.mark.slow_if(model="rigid")
 def test_vmap_equals_a_loop_when_members_switch_at_different_times(model):
     multipliers = jnp.array([0.7, 1.0, 1.15])
     batch = jax.vmap(lambda multiplier: run(multiplier, model))(multipliers)
@@ -56,6 +58,41 @@ def test_vmap_equals_a_loop_when_members_switch_at_different_times(model):
         single = run(multiplier, model)
         np.testing.assert_allclose(batch.head[member], single.head, atol=1e-7)
         np.testing.assert_allclose(batch.flow[member], single.flow, atol=1e-9)
+
+
+@pytest.mark.xdist_group("net1-quasi-steady")
+def test_other_report_times_leave_the_quasi_steady_steps_as_they_were():
+    plain, times = run(1.0, "quasi-steady"), np.array([0.25, 0.75, 12.6, 18.0]) * HOUR
+    result = run(1.0, "quasi-steady", report_times=times)
+    np.testing.assert_array_equal(result.time, times)
+    np.testing.assert_allclose(result.head[-1], plain.head[18], atol=1e-7)
+    # Within a step a tank fills at a constant rate, and by 12:36 the pump has stopped.
+    between = np.interp(times[:2], plain.time, plain.head[:, -1])
+    np.testing.assert_allclose(result.head[:2, -1], between, atol=1e-9)
+    assert abs(result.flow[2, -1]) < 1e-6 < plain.flow[12, -1]
+
+
+@pytest.mark.xdist_group("net1-quasi-steady")
+def test_a_gradient_with_too_few_checkpoints_is_the_same():
+    """A single report makes 26 steps in one interval, so most are worked out again."""
+
+    def last_head(multiplier):
+        few = diffrax.RecursiveCheckpointAdjoint(checkpoints=2)
+        return run(multiplier, "quasi-steady", report_step=24 * HOUR, adjoint=few).head[-1, -1]
+
+    difference = (run(1 + 1e-6, "quasi-steady").head - run(1 - 1e-6, "quasi-steady").head) / 2e-6
+    np.testing.assert_allclose(jax.grad(last_head)(1.0), difference[-1, -1], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adjoint", [None, diffrax.DirectAdjoint()])
+def test_second_derivatives_match_differences_of_the_gradient(adjoint):
+    def last_head(multiplier):
+        return run(multiplier, "quasi-steady", adjoint=adjoint).head[-1, -1]
+
+    slope = jax.jit(lambda x: jax.jvp(jax.grad(last_head), (x,), (1.0,)))
+    difference = (slope(1 + 1e-5)[0] - slope(1 - 1e-5)[0]) / 2e-5
+    np.testing.assert_allclose(slope(1.0)[1], difference, rtol=1e-4)
 
 
 def test_mass_balances_at_every_node(model):
@@ -79,6 +116,7 @@ def test_new_parameters_do_not_recompile(model, caplog):
     assert np.abs(result.head - run(1.0, model).head).max() > 1
 
 
+@pytest.mark.slow_if(model="rigid")
 def test_the_run_and_its_gradient_export_for_cuda_with_nothing_dense_or_cpu_only(model):
     net = hj.example("Net3")
 
@@ -94,6 +132,7 @@ def test_the_run_and_its_gradient_export_for_cuda_with_nothing_dense_or_cpu_only
     assert all(sum(size >= len(net.junction_ids) for size in shape) < 2 for shape in shapes)
 
 
+@pytest.mark.slow_if(model="rigid")
 def test_a_run_can_go_on_from_where_another_ended(model):
     def stretch(initial):
         keep = {"save": lambda state: state.head[-1], "duration": 7 * HOUR}

@@ -146,6 +146,7 @@ def _mark_switches(ax: Axes, result: Result, unit: float) -> None:
     for switch in switches_of(result):
         text = f"{result.topology.describe_link(switch.link)} {switch.state}"
         moments.setdefault(switch.time, []).append(text)
+    named, room = -np.inf, 0.04 * np.ptp(np.asarray(result.time))
     for index, (time, texts) in enumerate(moments.items()):
         ax.axvline(
             time / unit,
@@ -154,7 +155,8 @@ def _mark_switches(ax: Axes, result: Result, unit: float) -> None:
             linestyle=":",
             label=None if index else "switch",
         )
-        if len(moments) <= _MOST_NAMED_SWITCHES:
+        if len(moments) <= _MOST_NAMED_SWITCHES and time - named > room:
+            named = time
             text = ", ".join(texts[:2]) + ", ..." * (len(texts) > 2)
             style: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "top", "color": "0.4"}
             ax.text(

@@ -137,8 +137,7 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
         # Modes that cut off a demand give absurd heads. They show which device must change,
         # but rounding has spoilt the flows, so the next iteration starts from the old ones.
         spoilt = absurd & (switching | (outlets_go & outlets_restless))
-        unknowns = select(spoilt, y, Rows(new.flow, new.head, new.draw))
-        return _entering(problem, Point(*unknowns, old.mode, old.outlet_mode), modes), search, None
+        return _entering(problem, select(spoilt, old, new), modes), search, None
 
     def _close(self, jacobian: Jacobian, new: Point, step: Rows, start: LinkArray) -> LinkMask:
         """Every law is close to a power of the flow, so a step `d` leaves about `d^2 / q`."""

@@ -50,7 +50,7 @@ class Fault(eqx.Module):
         fault = self.note(~root.converged, Reason.NO_CONVERGENCE, time, root.cycling)
         if problem.inertia is None and problem.system.pumps.constant_power.any():
             pumps = overpowered(problem, point)
-            fault = fault.note(*together(some(pumps)), Reason.IMPOSSIBLE_HEAD, time, pumps)
+            fault = fault.note(together(some(pumps))[0], Reason.IMPOSSIBLE_HEAD, time, pumps)
         return fault.note_cut_off(problem, point, problem.starving_head, time)
 
     def note_cut_off(self, problem: Problem, point: Point, limit: float, time: Array) -> "Fault":
@@ -62,7 +62,7 @@ class Fault(eqx.Module):
         dry = empty & (inflow < -FLOW_TOLERANCE) & (problem.system.params.tank_demand > 0)
         links = jnp.zeros(len(self.links), jnp.int8)
         links = add_at(links, problem.system.layout.tank_links, take(dry, ends).astype(jnp.int8))
-        return self.note(*together(some(dry)), Reason.TANK_DRY, time, links > 0)
+        return self.note(together(some(dry))[0], Reason.TANK_DRY, time, links > 0)
 
     def result(self) -> diffrax.RESULTS:
         failed: Any = diffrax.RESULTS.nonlinear_divergence

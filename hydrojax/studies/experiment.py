@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from hydrojax.errors import StudyError, suggestion
 from hydrojax.network.network import Network
@@ -139,16 +139,16 @@ class Experiment(eqx.Module):
 
 
 @eqx.filter_jit
-def readings(experiment: Experiment, z: Vector) -> tuple[Readings, Failure]:
-    return experiment.readings(z)
+def readings(experiment: Experiment, z: Float[ArrayLike, " unknown"]) -> tuple[Readings, Failure]:
+    return experiment.readings(jnp.asarray(z))
 
 
 @eqx.filter_jit
 def linearised(
-    experiment: Experiment, z: Vector, sweeps: Sweeps
+    experiment: Experiment, z: Float[ArrayLike, " unknown"], sweeps: Sweeps
 ) -> tuple[Readings, Float[Array, "reading unknown"], Failure]:
     """The readings, their Jacobian with a row for each time and sensor, and any failure."""
-    e, plan = experiment, experiment.plan
+    e, plan, z = experiment, experiment.plan, jnp.asarray(z)
     if sweeps.way == "chained":
         assert plan is not None
 

@@ -77,7 +77,7 @@ class Block(eqx.Module):
 
     def values(self, z: Array) -> Float[Array, " entry"]:
         own = jnp.asarray(z)[self.unknown]
-        return self.base * jnp.exp(own) if self.step is None else self.base + self.step * own
+        return jnp.exp(own) * self.base if self.step is None else own * self.step + self.base
 
 
 def applied(blocks: Sequence[Block], params: Params, z: Float[Array, " unknown"]) -> Params:
@@ -191,15 +191,15 @@ def _selected(net: Network, given: Parameter) -> tuple[Int[np.ndarray, " entry"]
     if given.groups is not None:
         # A file of all links may serve for the pipes alone.
         groups = read_groups(given.groups, own.union(net.node_ids, net.link_ids))
-        entries = [(at, name, groups.get(label, groups.get(name))) for at, name, label in entries]
-        entries = [entry for entry in entries if entry[2] is not None]
+        entries = [(at, i, groups.get(label, groups.get(i, ""))) for at, i, label in entries]
+        entries = [entry for entry in entries if entry[2]]
     if not entries:
         among = " among those named" * (given.ids is not None or given.groups is not None)
         raise StudyError(f"There is no {per}{among} whose `{given.name}` could vary.")
     return np.array([at for at, *_ in entries]), [str(label) for *_, label in entries]
 
 
-def _entries(net: Network, name: str) -> list[tuple[int, str, str | None]]:
+def _entries(net: Network, name: str) -> list[tuple[int, str, str]]:
     """Each entry's place, its element, and its label: `J1[2]` is the second entry of `J1`."""
     topology, per, shape = net.topology, FIELDS[name]["per"], getattr(net.params, name).shape
     ids = element_ids(topology, per) if per else ("",)

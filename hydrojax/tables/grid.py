@@ -4,7 +4,6 @@ import csv
 import io
 import os
 import re
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -83,13 +82,13 @@ def _split(text: str, delimiter: str) -> list[Line]:
 def _delimiter(text: str) -> str:
     """The first that splits most lines. A comma comes late, since it may be a decimal one."""
     sample = "\n".join([line for line in text.split("\n") if line.strip()][-_SAMPLED_LINES:])
-    shares = Counter()
+    shares: dict[str, float] = {}
     for delimiter in "\t;|, ":
         rows = list(csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True))
         shares[delimiter] = sum(len(row) > 1 for row in rows) / max(len(rows), 1)
         if shares[delimiter] >= 0.5:
             return delimiter
-    return shares.most_common(1)[0][0]
+    return max(shares, key=lambda delimiter: shares[delimiter])
 
 
 def _from_frame(frame: pd.DataFrame, what: str) -> Grid:

@@ -84,7 +84,8 @@ def find_layout(grid: Grid, known: Container[str]) -> Layout:
     others = [h for h in rest if h.name not in known]
     ids = next((h for h in others if _ID_WORDS.issuperset(h.words) and h.words), None)
     if ids is None:
-        return Layout(header, rows, time, rest)
+        remarks = [h for h in others if not any(is_time(line.cell(h.column)) for line in rows)]
+        return Layout(header, rows, time, [h for h in rest if h not in remarks])
     unit = next((h for h in others if h.words in (["unit"], ["units"])), None)
     left = [h for h in rest if h not in (ids, unit)]
     values = [h for h in left if _VALUE_WORDS.intersection(h.words)] or left
@@ -98,7 +99,7 @@ def _heading(header: Line, units: Line | None, column: int, known: Container[str
     text = header.cell(column)
     if text not in known and (match := re.fullmatch(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]", text)):
         return Heading(column, match[1], match[2])
-    return Heading(column, text, units.cell(column) if units else "")
+    return Heading(column, text, units.cell(column).strip("-") if units else "")
 
 
 def _time_columns(headings: list[Heading], known: Container[str]) -> list[Heading]:

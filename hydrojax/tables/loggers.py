@@ -114,7 +114,9 @@ def _read(
     series = [line.cell(layout.ids.column) if layout.ids else "" for line in rows]
     time_mark = "," if grid.delimiter != "," and any("," in cell for _, cell in cells) else mark
     times = read_times(grid, cells, series, heading.name.lower(), unit, time_mark, day_first)
-    return _Readings(grid, layout, times, long.dropna())
+    place = {heading.name: heading.column for heading in layout.values}
+    long = long.dropna().sort_values("id", key=lambda ids: ids.map(place).fillna(0), kind="stable")
+    return _Readings(grid, layout, times, long)
 
 
 def _scale(net: Network, quantity: str, grid: Grid, entry: Entry, default: str | None) -> float:
@@ -146,7 +148,7 @@ def _wide(table: _Readings, elapsed: np.ndarray) -> pd.DataFrame:
     for row, name in long.loc[long.duplicated(["time", "id"]), ["row", "id"]].to_numpy()[:1]:
         when = table.layout.time_cell(rows[row])
         raise grid.fault(rows[row], f'"{name}" already has a different reading at {when}.')
-    early = long["time"] < 0
+    early = long["time"].to_numpy() < 0
     if early.all():
         raise TableError(f"{grid.name}: there are no readings from the start of the run on.")
     if early.any():

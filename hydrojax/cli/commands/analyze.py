@@ -1,11 +1,12 @@
 """`hydrojax analyze`."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, redirect_stdout
+from io import StringIO
 from typing import Annotated
 
 import typer
 
-from hydrojax.cli.console import out, parse_time, user_errors, working
+from hydrojax.cli.console import parse_time, user_errors, working
 from hydrojax.cli.options import Encoding, File, Report
 from hydrojax.cli.outputs import check_outputs
 
@@ -36,7 +37,9 @@ def analyze(
             findings = analysing.analyse(net, point, linear)
         if json:
             analysing.show_json(findings)
-        with out.capture() if json else nullcontext():  # a report holds the tables either way
+        with (
+            redirect_stdout(StringIO()) if json else nullcontext()
+        ):  # a report holds the tables either way
             analysing.show(findings)
         if report is not None:
             from hydrojax.cli import reporting

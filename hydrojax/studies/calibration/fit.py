@@ -25,16 +25,15 @@ from hydrojax.studies.calibration.optimisers import (
     Trial,
     least_squares,
     quasi_newton,
-    until_settled,
 )
 from hydrojax.studies.calibration.result import Calibration, parameter_table, reading_table
+from hydrojax.studies.calibration.stages import Ending, Stages
 from hydrojax.studies.calibration.uncertainty import uncertainty
 from hydrojax.studies.experiment import Experiment, Vector, linearised, readings
 from hydrojax.studies.unknowns import Parameters, applied, choose
 from hydrojax.tables.observations import Observations
 
 _MOST_TRIALS = {"least-squares": 100, "quasi-newton": 2000}
-_ROUGH_STAGES, _ROUGHLY = 2, 1e-2
 
 
 def calibrate(
@@ -59,9 +58,6 @@ def calibrate(
 
     The cost is half the sum of `weight * loss(error / noise)` over the readings, and of
     `(change / prior)^2` over the unknowns. A trial on which the hydraulics fail is rejected.
-
-    A switch that falls on the wrong side of a reading makes a huge error with a misleading slope.
-    So where tanks or controls switch, two rough stages first fit the readings that agree best.
 
     Args:
         net: the network, with the values to start from.
@@ -122,26 +118,21 @@ def calibrate(
             return least_squares(partial(residuals, misfit), box, z)
         return quasi_newton(lambda z: _cost(jnp.asarray(z), fitted, misfit), box, z)
 
-    z, history, converged = np.zeros(len(box.spread)), [], False
-    switching = net.tank_ids or net.topology.controls.link.size or net.topology.rules.link.size
+    start = np.zeros(len(box.spread))
+    switching = bool(
+        net.tank_ids or net.topology.controls.link.size or net.topology.rules.link.size
+    )
     with progress_bar("Compiling", "trials", None, progress) as bar:
-        after, failure = before, _ = readings(whole, z)
+        before, failure = readings(whole, start)
         if not np.isfinite(before[: len(seen.time)]).all():
             raise SimulationError(f"The network fails before it is fitted. {failure.explain()}")
-        for stage in ["rough"] * (_ROUGH_STAGES if switching else 0) + ["final"]:
-            own, slack = (
-                (misfit, tolerance) if stage == "final" else (misfit.cautious(after), _ROUGHLY)
-            )
-            tried = until_settled(trials(own, z), slack, max_trials or _MOST_TRIALS[method])
-            best = math.inf
-            for trial, converged in tried:  # noqa: B007
-                history.append((stage, trial.cost, trial.accepted, math.isnan(trial.cost)))
-                if trial.accepted and trial.cost < best:
-                    z, best = trial.z, trial.cost
-                    bar.set_description_str(f"Fitting, {stage} cost {best:.6g}", refresh=False)
-                bar.update()
-            after, failure = readings(whole, z)
-    _warn(converged, len(history), failure)
+        stages = Stages(
+            trials, lambda z: readings(whole, z)[0], max_trials or _MOST_TRIALS[method], bar
+        )
+        ending = stages.fit(misfit, start, tolerance, switching)
+    z, history = ending.z, stages.history
+    after, failure = readings(whole, z)
+    _warn(ending, failure)
 
     errors = correlation = None
     if confidence is not None:
@@ -150,8 +141,8 @@ def calibrate(
         estimated = (
             by_sensor("noise", noise, seen.sensors, np.zeros(len(seen.sensors)))[sensor] == 0
         )
-        at_best = map(np.asarray, residuals(misfit, z))
-        errors = uncertainty(*at_best, box.spread, misfit.weight, kind, estimated, confidence)
+        left, jacobian = map(np.asarray, residuals(misfit, z))
+        errors = uncertainty(left, jacobian, box.spread, misfit.weight, kind, estimated, confidence)
         size, labels = np.sqrt(errors.covariance.diagonal()), unknowns.table.index
         correlation = pd.DataFrame(errors.covariance / np.outer(size, size), labels, labels)
     return Calibration(
@@ -164,7 +155,7 @@ def calibrate(
         history=pd.DataFrame(history, columns=["stage", "cost", "accepted", "failed"]).rename_axis(
             "trial"
         ),
-        converged=converged,
+        converged=ending.settled and not ending.blocked,
     )
 
 
@@ -174,10 +165,15 @@ def _cost(z: Vector, experiment: Experiment, misfit: Misfit) -> Array:
     return jnp.sum(misfit.residuals(experiment.readings(z)[0]) ** 2) / 2
 
 
-def _warn(converged: bool, trials: int, failure: Failure) -> None:
-    if not converged:
-        message = f"The cost was still falling after {trials} trials. Allow more, or take the fit."
-        warnings.warn(message, StudyWarning, stacklevel=3)
-    if failure.reason:
-        message = f"The fitted network fails on the held-out data. {failure.explain()}"
-        warnings.warn(message, StudyWarning, stacklevel=3)
+def _warn(ending: Ending, failure: Failure) -> None:
+    for happened, message in (
+        (not ending.settled, "The cost was still falling at the last trial. Allow more trials."),
+        (
+            ending.blocked,
+            "The fit ended where a switch crosses a reading, and may not be the best. "
+            'Try loss="cauchy", other starting values, or fitting `control_threshold` too.',
+        ),
+        (failure.reason, f"The fitted network fails on the held-out data. {failure.explain()}"),
+    ):
+        if happened:
+            warnings.warn(message, StudyWarning, stacklevel=3)

@@ -1,5 +1,6 @@
 """How far readings are from observations: noise, weights and robust losses."""
 
+import math
 from collections.abc import Mapping
 from typing import Literal, get_args
 
@@ -57,11 +58,13 @@ class Misfit(eqx.Module):
         self.observed = seen.values.ravel()[self.place]
         self.noise, self.weight, self.caution = deviation[sensor], weight[sensor], np.array(np.inf)
 
-    def cautious(self, readings: Float[ArrayLike, "time sensor"]) -> "Misfit":
-        """The same, but heeding little the readings that are far worse than most of these."""
+    def rough(self, readings: Float[ArrayLike, "time sensor"], share: float) -> "Misfit":
+        """Only the first `share` of the readings, heeding little those far worse than most."""
+        count = math.ceil(share * len(self.place))
         errors = np.abs(np.ravel(readings)[self.place] - self.observed) / self.noise
-        caution = np.array(max(_FAR_WORSE * np.median(errors), _OUTLYING))
-        return eqx.tree_at(lambda misfit: misfit.caution, self, caution)
+        caution = np.array(max(_FAR_WORSE * np.median(errors[:count]), _OUTLYING))
+        weight = self.weight * (np.arange(len(self.place)) < count)
+        return eqx.tree_at(lambda misfit: (misfit.caution, misfit.weight), self, (caution, weight))
 
     def residuals(self, readings: Float[Array, "time sensor"]) -> Residuals:
         """Numbers whose squares sum to twice the loss."""

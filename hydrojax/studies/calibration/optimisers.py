@@ -87,12 +87,23 @@ class _BoundedDescent(optx.AbstractDescent):
 
 
 class _BoundedLevenbergMarquardt(optx.AbstractGaussNewton):
-    descent: _BoundedDescent
-    search: optx.ClassicalTrustRegion
-    rtol: float = 0.0
-    atol: float = 0.0
-    norm: Callable[[Any], Array] = optx.max_norm
-    verbose: Callable[..., None] = lambda **_: None
+    """It never stops by itself: `until_settled` decides that."""
+
+    descent: Any
+    search: Any
+    rtol: Any
+    atol: Any
+    norm: Any
+    verbose: Any
+
+    def __init__(self, box: Box) -> None:
+        self.descent = _BoundedDescent(box)
+        self.search = optx.ClassicalTrustRegion(high_cutoff=0.6, high_constant=4.0)
+        self.rtol, self.atol, self.norm, self.verbose = 0.0, 0.0, optx.max_norm, _silent
+
+
+def _silent(**values: object) -> None:
+    pass
 
 
 def _tangent(y: Vector, args: tuple) -> tuple[Any, None]:
@@ -133,9 +144,7 @@ def least_squares(
         cost = np.sum(np.square(residuals)) + np.sum(np.square(z / box.spread))
         return np.asarray(z), float(cost) / 2, residuals, jacobian, box.spread
 
-    search = optx.ClassicalTrustRegion(high_cutoff=0.6, high_constant=4.0)
-    solver = _BoundedLevenbergMarquardt(_BoundedDescent(box), search)
-    return _trials(solver, jnp.asarray(start), evaluate)
+    return _trials(_BoundedLevenbergMarquardt(box), jnp.asarray(start), evaluate)
 
 
 def quasi_newton(

@@ -30,7 +30,7 @@ class Calibration(Summarised):
             the `fitted` network's value, and whether it was `held_out`.
         history: a row for each trial: its `stage`, its `cost` there, and whether it was
             `accepted` or `failed`.
-        converged: whether the cost had stopped falling when the fit ended.
+        converged: whether the fit ended at a minimum, and not at its last trial or against a jump.
     """
 
     network: Network
@@ -72,7 +72,7 @@ class Calibration(Summarised):
     @property
     def undetermined(self) -> list[tuple[str, str]]:
         """The parameters that the data say little about, and that the prior holds in place."""
-        return list(self.parameters.index[self.parameters["determined"].eq(False)])
+        return self.parameters.query("determined == False").index.tolist()
 
     def _summary(self) -> Summary:
         ending = "converged" if self.converged else "not converged"

@@ -56,7 +56,7 @@ class Inputs(NamedTuple):
         return cls(leaves, structure, tuple(keys))
 
     @property
-    def count(self) -> int:
+    def scenarios(self) -> int:
         return len(self.leaves[0])
 
     def rows(self, rows: slice | np.ndarray) -> "Inputs":
@@ -101,7 +101,8 @@ class Scenario:
 
     def working_bytes(self) -> int:
         """What the device needs while it runs one scenario. Finding out means compiling."""
-        return self.call.lower(self.input_shapes).compile().memory_analysis().temp_size_in_bytes
+        memory: Any = self.call.lower(self.input_shapes).compile().memory_analysis()
+        return memory.temp_size_in_bytes
 
 
 _remembered = lru_cache(maxsize=4)(Scenario)
@@ -124,11 +125,11 @@ class Runner:
         self._compiled, self._compiling = None, Lock()
 
     def __call__(self, inputs: Inputs) -> Chunk:
-        padded = inputs.rows(np.minimum(np.arange(self._size), inputs.count - 1))
+        padded = inputs.rows(np.minimum(np.arange(self._size), inputs.scenarios - 1))
         leaves = jax.device_put(padded.leaves, self._sharding)
         with self._compiling:  # or every thread would compile for itself
             self._compiled = self._compiled or self._program.lower(leaves).compile()
-        found = jax.tree.map(lambda x: np.array(x)[: inputs.count], self._compiled(leaves))
+        found = jax.tree.map(lambda x: np.array(x)[: inputs.scenarios], self._compiled(leaves))
         return _flagged(jax.tree.leaves(found[0]), found[1])
 
 

@@ -32,7 +32,7 @@ def describe(inputs: Inputs, shapes: PyTree) -> dict[str, Any]:
     outputs = [
         {"name": n, "shape": list(x.shape), "dtype": x.dtype.name} for n, x in _named(shapes)
     ]
-    return {"scenarios": inputs.count, "inputs_sha256": digest.hexdigest(), "outputs": outputs}
+    return {"scenarios": inputs.scenarios, "inputs_sha256": digest.hexdigest(), "outputs": outputs}
 
 
 def _named(tree: PyTree) -> list[tuple[str, Any]]:

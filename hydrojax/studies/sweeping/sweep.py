@@ -100,14 +100,14 @@ def sweep(
     threads = threads or (max(_cores() // len(devices), 1) if on_cpu else 1)
     workers = threads if client is None else max(sum(client.nthreads().values()), 1)
 
-    with progress_bar("Compiling", "scenarios", given.count, progress) as bar:
+    with progress_bar("Compiling", "scenarios", given.scenarios, progress) as bar:
         scenario = Scenario.of(fn, given)
         if batch_size is None and not on_cpu:
             batch_size = int(memory // (scenario.working_bytes() + _COPIES * scenario.bytes)) or 1
-        batch = min(batch_size or 1, -(-(chunk_size or given.count) // len(devices)))
+        batch = min(batch_size or 1, -(-(chunk_size or given.scenarios) // len(devices)))
         if chunk_size is None:
             fitting = int(memory // (_COPIES * threads * scenario.bytes))
-            even = -(-given.count // (_CHUNKS_PER_WORKER * workers))
+            even = -(-given.scenarios // (_CHUNKS_PER_WORKER * workers))
             lockstep = batch * len(devices)
             chunk_size = (
                 max(min(fitting, even, _LONGEST_CHUNK * len(devices)) // lockstep, 1) * lockstep
@@ -116,7 +116,7 @@ def sweep(
         if folder is not None:
             store = Store.claim(Path(folder), describe(given, scenario.shapes), int(chunk_size))
             chunk_size = int(store.manifest["chunk_size"])
-        gathered = _Gathered(jax.tree.leaves(scenario.shapes), given.count, chunk_size)
+        gathered = _Gathered(jax.tree.leaves(scenario.shapes), given.scenarios, chunk_size)
         waiting, sample = gathered.restore(store)
         bar.update(int(np.count_nonzero(gathered.failures != _NOT_RUN)))
 
