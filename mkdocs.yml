@@ -8,11 +8,10 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
 theme:
-  name: material
-  font: false
-  features: [content.code.copy, navigation.sections]
+  name: readthedocs
+  highlightjs: false
 markdown_extensions:
-  - l2m4m
+  - l2m4m:LaTeX2MathMLExtension
   - pymdownx.superfences
   - tables
   - toc: {permalink: true}

@@ -65,8 +65,9 @@ def linear_response(
         flow: the first change in each link's flow, shape `(links,)`. What would break the mass
             balance is removed.
         head: the first change in each node's head, shape `(nodes,)`. Only the tanks' count.
-        speed, setting, demand: changes by pump, valve or node id: a scalar, or shape `(T,)` and
-            joined by straight lines.
+        speed: changes by pump id: a scalar, or shape `(T,)` and joined by straight lines.
+        setting: likewise, by valve id.
+        demand: likewise, by node id.
         substeps: third-order steps between one time and the next.
     """
     topology, time = linear.topology, jnp.asarray(time, float)

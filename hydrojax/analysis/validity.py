@@ -103,7 +103,8 @@ def validity_radius(
     """`r = min(r_0, sqrt(2 tolerance |A| / L_A))`, in the 2-norm of the relative changes.
 
     Args:
-        net, point: the network, and a steady state or equilibrium of it.
+        net: the network.
+        point: a steady state or equilibrium of it.
         parameters: the names of those that may change, each for every element.
         direction: of the change; 1 moves them all together. By default, the worst that is found.
         tolerance: for the error in `A`, relative to its norm.

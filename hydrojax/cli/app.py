@@ -1,5 +1,7 @@
 """The list of commands. Nothing here imports JAX, so that `--help` is quick."""
 
+import gc
+
 import typer
 
 from hydrojax.cli.commands import (
@@ -22,3 +24,12 @@ app = typer.Typer(
 for _module in (simulate, validate, calibrate, sensitivity, sweep, analyze, reproduce):
     _command = getattr(_module, _module.__name__.rpartition(".")[2])
     app.command(epilog=f"Example: {_module.EXAMPLE}")(_command)
+
+
+def main() -> None:
+    """Collecting garbage while JAX loads, and again at exit, takes a fifth of a short command."""
+    gc.set_threshold(200_000)
+    try:
+        app()
+    finally:
+        gc.freeze()

@@ -59,7 +59,9 @@ def parameters(
 
 def show(fit: Calibration) -> None:
     table, ending = fit.parameters, "converged" if fit.converged else "stopped"
-    rejected = f", {failed} of which failed" if (failed := fit.history["failed"].sum()) else ""
+    rejected = (
+        f", {failed} of which failed" if (failed := np.count_nonzero(fit.history["failed"])) else ""
+    )
     out.print(
         f"Fitted {len(table)} values: {ending} after {len(fit.history)} trials{rejected}",
         style="bold",

@@ -7,8 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from hydrojax.cli.cache import Program
 from hydrojax.cli.console import working
 from hydrojax.network.network import Network
+from hydrojax.solve.result import QUANTITIES
 from hydrojax.solve.simulate import simulate
 
 
@@ -30,13 +32,17 @@ class _Bar(diffrax.AbstractProgressMeter):
         pass
 
 
-def compiled(net: Network, options: dict[str, Any], bar: Any) -> Any:
+def compiled(net: Network, options: dict[str, Any], bar: Any) -> Program:
     """A program from parameters to the result. `bar` is a Rich progress bar, or None."""
-    meter = bar and _Bar(bar)
+    meter, (leaves, structure), templates = bar and _Bar(bar), jax.tree.flatten(net.params), []
 
-    def run(params: Any) -> Any:
-        changed = Network(net.topology, params, net.source)
-        return simulate(changed, **options, progress_meter=meter, throw=False)
+    def run(leaves: list[jax.Array]) -> list[jax.Array]:
+        changed = Network(net.topology, structure.unflatten(leaves), net.source)
+        result = simulate(
+            changed, **options, save=tuple(QUANTITIES), progress_meter=meter, throw=False
+        )
+        templates.append(jax.tree.map(lambda _: 0, result))
+        return jax.tree.leaves(result)
 
     with working("Compiling for this network"):
-        return jax.jit(run).lower(net.params).compile()
+        return Program(jax.jit(run).lower(leaves).compile(), templates[0])

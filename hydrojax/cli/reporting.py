@@ -63,7 +63,7 @@ def calibration(fit: Calibration, path: Path) -> None:
 
     nodes = Layer("error at sensor (m)", errors(readings.loc[~is_flow], net.node_ids), True)
     links = Layer("error in flow (m³/s)", errors(readings.loc[is_flow], net.link_ids), True)
-    if not is_flow.any():
+    if not np.any(is_flow):
         roughness = np.full((1, len(net.link_ids)), np.nan)
         roughness[0, net.topology.pipes] = net.params.roughness
         links = Layer("roughness", roughness)

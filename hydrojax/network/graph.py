@@ -1,9 +1,7 @@
 """Questions about which nodes are joined, answered on the host."""
 
 import numpy as np
-from jaxtyping import Bool
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from jaxtyping import Bool, Int
 
 from hydrojax.network.topology import Topology
 
@@ -14,10 +12,7 @@ def supplied(
     sources: Bool[np.ndarray, " node"] | None = None,
 ) -> Bool[np.ndarray, " node"]:
     """Which nodes have a path of open links to a source: by default, any tank or reservoir."""
-    nodes = len(topology.node_ids)
-    ends = topology.start[is_open], topology.end[is_open]
-    graph = coo_array((np.ones(len(ends[0])), ends), shape=(nodes, nodes))
-    _, part = connected_components(graph, directed=False)
+    part = _parts(len(topology.node_ids), topology.start[is_open], topology.end[is_open])
     return np.isin(part, part[topology.junctions.stop :] if sources is None else part[sources])
 
 
@@ -26,3 +21,14 @@ def anchored(topology: Topology, is_open: Bool[np.ndarray, " link"]) -> Bool[np.
     reservoirs = np.zeros(len(topology.node_ids), dtype=bool)
     reservoirs[topology.reservoirs] = True
     return supplied(topology, is_open, reservoirs)
+
+
+def _parts(nodes: int, start: np.ndarray, end: np.ndarray) -> Int[np.ndarray, " node"]:
+    """The lowest node that each is joined to. SciPy could tell, but is slow to import."""
+    part = np.arange(nodes)
+    while (part[start] != part[end]).any():
+        low, high = np.sort([part[start], part[end]], axis=0)
+        np.minimum.at(part, high, low)
+        while (part[part] != part).any():
+            part = part[part]
+    return part

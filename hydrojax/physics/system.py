@@ -124,5 +124,5 @@ class System(eqx.Module):
     def tank_inflow(self, flow: LinkArray) -> TankArray:
         """The rate at which each tank fills, after its own demand."""
         layout = self.layout
-        inflow = layout.into_tank * take(flow, layout.tank_links)
+        inflow = take(flow, layout.tank_links) * layout.into_tank
         return add_at(-self.params.tank_demand, layout.tank_of_link, inflow)

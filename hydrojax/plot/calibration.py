@@ -1,6 +1,7 @@
 """Figures of a calibration."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -30,7 +31,7 @@ def calibration_fit(
         ax: the axes to draw on.
     """
     quantity, readings = _of_one_kind(fit, quantity)
-    squares = ((readings["fitted"] - readings["observed"]) ** 2).groupby(readings["id"]).mean()
+    squares: Any = ((readings["fitted"] - readings["observed"]) ** 2).groupby(readings["id"]).mean()
     chosen = (
         squares.nlargest(_MOST_SENSORS).index
         if ids is None
@@ -49,8 +50,8 @@ def calibration_fit(
         ax.plot(time, rows["observed"] / scale.size, ".", markersize=3.5, color=line.get_color())
     for style, label in (("k.", "observed"), ("k-", "fitted"), ("k:", "initial")):
         ax.plot([], [], style, label=label)
-    if (held := readings["held_out"]).any():
-        start, end = readings.loc[~held, "time"].max(), readings["time"].max()
+    if (held := readings["held_out"].to_numpy()).any():
+        start, end = (readings["time"].to_numpy()[rows].max() for rows in (~held, held))
         ax.axvspan(start / clock.size, end / clock.size, color="0.93", zorder=0, label="held out")
     ax.set(xlabel=clock.label("time"), ylabel=scale.label(quantity))
     add_legend(ax)
@@ -94,6 +95,6 @@ def residual_map(
 
 def _of_one_kind(fit: Calibration, quantity: str | None) -> tuple[str, pd.DataFrame]:
     kinds = list(fit.readings["quantity"].unique())
-    if (quantity := quantity or kinds[0]) not in kinds:
+    if (quantity := quantity or str(kinds[0])) not in kinds:
         raise ValueError(f"`quantity` must be one of {', '.join(kinds)}, but is {quantity!r}.")
     return quantity, fit.readings.loc[fit.readings["quantity"] == quantity]

@@ -52,12 +52,12 @@ def energy_decay(response: Response, *, ax: Axes | None = None) -> Axes:
 def spectrum(modes: Modes, *, ax: Axes | None = None) -> Axes:
     """Draw the eigenvalues from `modes`, on scales that are logarithmic away from zero."""
     values, ax = np.asarray(modes.eigenvalues, complex), axes_or_new(ax)
-    values = np.append(values, values[values.imag != 0].conj())
-    ax.plot(values.real, values.imag, "x")
+    values = np.append(values, values[np.imag(values) != 0].conj())
+    ax.plot(np.real(values), np.imag(values), "x")
     ax.axvline(0, color="0.6", linewidth=0.8)
     for parts, set_scale, axis in (
-        (values.real, ax.set_xscale, ax.xaxis),
-        (values.imag, ax.set_yscale, ax.yaxis),
+        (np.real(values), ax.set_xscale, ax.xaxis),
+        (np.imag(values), ax.set_yscale, ax.yaxis),
     ):
         if (sizes := np.abs(parts[parts != 0])).size:
             set_scale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))

@@ -85,10 +85,12 @@ def network_map(
         coloured = np.isfinite(values)
         area = float(np.clip(2500 / max(coloured.sum(), 1), 2, 36 if coloured.mean() > 0.5 else 90))
         edge = {"edgecolors": "0.2", "linewidths": 0.4 * (area > 15)}
-        dots = ax.scatter(*points[coloured].T, area, values[coloured], zorder=4, **style, **edge)
+        dots = ax.scatter(
+            *points[coloured].T, s=area, c=values[coloured], zorder=4, **style, **edge
+        )
         ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.7)
     elif links is None:
-        ax.scatter(*points[topology.junctions].T, size / 3, "0.35", zorder=3)
+        ax.scatter(*points[topology.junctions].T, s=size / 3, c="0.35", zorder=3)
 
     middles = ends.mean(axis=1)
     for name, marker, where in (
@@ -102,7 +104,7 @@ def network_map(
             style = {"facecolors": "white", "edgecolors": "black", "linewidths": area / 70}
             if name in ("reservoir", "tank") and coloured[getattr(topology, f"{name}s")].any():
                 area, layer = 3 * area, 3  # around the node's colour, not over it
-            ax.scatter(*where.T, area, marker=marker, label=name, zorder=layer, **style)
+            ax.scatter(*where.T, s=area, marker=marker, label=name, zorder=layer, **style)
     for name, point in zip(net.node_ids, points, strict=True) if ids else ():
         ax.annotate(plain(name), point, (5, 5), textcoords="offset points", fontsize="x-small")
     ax.legend(

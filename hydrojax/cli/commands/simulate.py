@@ -35,13 +35,16 @@ def simulate(
 ) -> None:
     """Run a network, and print its pressures, tank levels, switches and warnings."""
     with user_errors():
-        from hydrojax.cli import loading, running, summary, tables
+        from hydrojax.cli.running import Job
+
+        job = Job(file, model.value, duration, report_step, smoothing)
+        from hydrojax.cli import loading, summary, tables
 
         net = loading.load(file, encoding)
         check_outputs({"--report": report}, [net.source.name])
         if out is not None:
             tables.check_folder(out, net)
-        result = running.run(net, model.value, duration, report_step, smoothing)
+        result = job.run(net)
         summary.show(net, result, model.value)
         if out is not None:
             tables.write(result, out)

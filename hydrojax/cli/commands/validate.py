@@ -21,9 +21,12 @@ def validate(
     Exits with 1 if the quasi-steady model does not agree with EPANET.
     """
     with user_errors():
-        from hydrojax.cli import judging, loading, running
+        from hydrojax.cli.running import Job
+
+        job = Job(file, model.value, duration, report_step, smoothing)
+        from hydrojax.cli import judging, loading
 
         net = loading.load(file, encoding)
-        result = running.run(net, model.value, duration, report_step, smoothing)
+        result = job.run(net)
         if not judging.judge(net, result, report_step, is_rigid=model == Model.RIGID):
             raise typer.Exit(1)
