@@ -113,7 +113,7 @@ def throughput(path: Path, scenarios: int) -> Figures:
         0.9, 1.1, (ROUNDS, size, len(net.pipe_ids))
     )
     factors, ours, theirs = rng.uniform(0.9, 1.1, (ROUNDS, size)), 0.0, 0.0
-    chunk = 2 if jax.default_backend() == "cpu" else size
+    chunk = max(size // (2 * cores), 1) if jax.default_backend() == "cpu" else size
     hj.sweep(run, (roughness[0, :chunk], factors[0, :chunk]), chunk_size=chunk, progress=False)
     with processes(cores) as pool:
         list(
