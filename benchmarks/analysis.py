@@ -3,15 +3,13 @@
 FOLDER holds Net6.inp and BWSN_Network_2.inp.
 """
 
-import multiprocessing
-import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
+from timing import in_new_process, peak_gigabytes
 
 import hydrojax as hj
 
@@ -62,19 +60,14 @@ def margin_and_gradient(path: Path) -> str:
     difference = (
         compiled(net.params.roughness + step)[0] - compiled(net.params.roughness - step)[0]
     ) / 2
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
     return (
         f"{path.stem}: margin {value:.4g} per second and its gradient in {seconds:.2g} s, "
-        f"peak memory {peak / 1e9:.2f} GB. Relative difference from central differences: "
+        f"peak memory {peak_gigabytes():.2f} GB. Relative difference from central differences: "
         f"{abs(gradient @ step / difference - 1):.0e}."
     )
 
 
 if __name__ == "__main__":
     for name in ("Net6", "BWSN_Network_2"):
-        # A process each, so that the peak is this network's own.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(margin_and_gradient, Path(sys.argv[1], f"{name}.inp")).result())
+        print(in_new_process(margin_and_gradient, Path(sys.argv[1], f"{name}.inp")))
     screening()

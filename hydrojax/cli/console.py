@@ -2,9 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import typer
 from rich import box
@@ -21,18 +20,14 @@ from hydrojax.errors import (
     StudyWarning,
     TableError,
 )
+from hydrojax.network.units import SECONDS
 
 # Ids and titles come from the user's file, so no text is taken for markup.
 out = Console(markup=False, emoji=False, highlight=False, record=True)  # for a report
 err = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
 
 _MOST_ROWS = 16
-_SECONDS: Mapping[Any, int] = (
-    dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1)
-    | dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60)
-    | dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600)
-    | dict.fromkeys(("d", "day", "days"), 86400)
-)
+_SECONDS = SECONDS | {"": 1.0, "m": 60.0}
 
 
 def parse_time(text: str) -> float:

@@ -6,6 +6,13 @@ FOOT = 0.3048
 INCH = FOOT / 12
 HOUR = 3600.0
 DAY = 86400.0
+# The seconds in each unit of time, by the names that people give it.
+SECONDS = (
+    dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
+    | dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0)
+    | dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), HOUR)
+    | dict.fromkeys(("d", "day", "days"), DAY)
+)
 HORSEPOWER = 745.7
 _PSI = FOOT / 0.4333  # EPANET's rounded figure, in metres of water
 _US_GALLON = 231 * INCH**3

@@ -26,7 +26,7 @@ from hydrojax.solve.events import handle_events
 from hydrojax.solve.jacobian import Jacobian
 from hydrojax.solve.newton import Root, differentiable, find_root
 from hydrojax.solve.operation import NEVER
-from hydrojax.solve.progress import HydraulicSolver, Integrals, meter_rates
+from hydrojax.solve.progress import Integrals, meter_rates
 from hydrojax.solve.steady import Time
 from hydrojax.solve.transient import JUMP_STEP, Dynamics, Transient
 
@@ -49,10 +49,19 @@ class StepError(NamedTuple):
     retry: Time
 
 
-class Dirk(HydraulicSolver, diffrax.AbstractAdaptiveSolver):
-    """Any stiffly accurate method, by its tableau."""
+class Dirk(diffrax.AbstractAdaptiveSolver[None]):
+    """Any stiffly accurate method, by its tableau. It is given the `Dynamics` as `args`."""
 
     tableau: Tableau = eqx.field(static=True, repr=False)
+
+    term_structure = diffrax.AbstractTerm
+    interpolation_cls = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: PyTree, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
+        return None
+
+    def func(self, terms: PyTree, t0: Any, y0: PyTree, args: PyTree) -> Integrals:
+        return terms.vf(t0, y0, args)
 
     def order(self, terms: PyTree) -> int:
         return self.tableau.order

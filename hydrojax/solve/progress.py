@@ -6,7 +6,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from hydrojax.physics.patterns import patterned
 from hydrojax.physics.problem import Point, Problem
@@ -86,36 +86,6 @@ class Progress(eqx.Module):
     meter: Float[Array, "2 pump"]
     rates: Integrals
     fault: Fault
-
-
-class Hydraulics(diffrax.AbstractTerm):
-    """The DAE as a Diffrax term. Its rates come out of solves, so each state carries its own."""
-
-    def vf(self, t: ArrayLike, y: Progress, args: PyTree) -> Integrals:
-        return y.rates
-
-    def contr(self, t0: ArrayLike, t1: ArrayLike, **kwargs: object) -> Array:
-        return jnp.subtract(t1, t0)
-
-    def prod(self, vf: Integrals, control: Array) -> Integrals:
-        return jax.tree.map(lambda rate: rate * control, vf)
-
-
-class HydraulicSolver(diffrax.AbstractSolver[None]):
-    """What the solvers of both models share. They are given their model as `args`."""
-
-    term_structure = diffrax.AbstractTerm
-    interpolation_cls = diffrax.LocalLinearInterpolation
-
-    def init(self, terms: PyTree, t0: ArrayLike, t1: ArrayLike, y0: PyTree, args: PyTree) -> None:
-        return None
-
-    def func(self, terms: PyTree, t0: ArrayLike, y0: PyTree, args: PyTree) -> Integrals:
-        return terms.vf(t0, y0, args)
-
-
-def last_state(solution: diffrax.Solution) -> PyTree:
-    return jax.tree.map(lambda saved: saved[-1], solution.ys)
 
 
 def pump_duty(problem: Problem, point: Point) -> tuple[PumpArray, PumpArray]:

@@ -4,7 +4,9 @@ import dataclasses
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
 
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.problem import Channels, Mode, Point, Problem
@@ -15,10 +17,23 @@ from hydrojax.solve.failure import Reason
 from hydrojax.solve.marching import Count
 from hydrojax.solve.newton import select
 from hydrojax.solve.operation import NEVER, Operation
-from hydrojax.solve.progress import Hydraulics, Progress, last_state
+from hydrojax.solve.progress import Integrals, Progress
 from hydrojax.solve.steady import Time, first_solve, tank_limits
 from hydrojax.solve.stepsize import LandingSteps
 from hydrojax.solve.transient import JUMP_STEP, Dynamics, Transient
+
+
+class Hydraulics(diffrax.AbstractTerm):
+    """The DAE as a Diffrax term. Its rates come out of solves, so each state carries its own."""
+
+    def vf(self, t: ArrayLike, y: Progress, args: PyTree) -> Integrals:
+        return y.rates
+
+    def contr(self, t0: ArrayLike, t1: ArrayLike, **kwargs: object) -> Array:
+        return jnp.subtract(t1, t0)
+
+    def prod(self, vf: Integrals, control: Array) -> Integrals:
+        return jax.tree.map(lambda rate: rate * control, vf)
 
 
 class Rigid(eqx.Module):
@@ -88,7 +103,7 @@ class Rigid(eqx.Module):
             max_steps=max_steps,
             throw=False,
         )
-        y = last_state(solution)
+        y = jax.tree.map(lambda saved: saved[-1], solution.ys)
         problem, point = self.dynamics.instant(y, t1), self.dynamics.consistent(y, t1)
         reached = (t1 > t0) & (solution.result == diffrax.RESULTS.successful)
         fault = select(reached, y.fault.note_cut_off(problem, point, IMPOSSIBLE_HEAD, t1), y.fault)

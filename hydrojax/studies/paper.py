@@ -1,4 +1,4 @@
-"""The paper's comparisons of the rigid model with EPANET. docs/validation.md has the results."""
+"""The paper's comparisons of the rigid model with EPANET. docs/paper.md has the results."""
 
 from typing import NamedTuple
 

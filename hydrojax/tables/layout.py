@@ -5,8 +5,8 @@ from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from hydrojax.network.units import SECONDS
 from hydrojax.tables.grid import Grid, Line
-from hydrojax.tables.numbers import SECONDS
 from hydrojax.tables.times import is_time
 
 _TIME_WORDS = {

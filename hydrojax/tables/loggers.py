@@ -10,9 +10,10 @@ import pandas as pd
 
 from hydrojax.errors import StudyWarning, TableError, suggestion
 from hydrojax.network.network import Network
+from hydrojax.network.units import SECONDS
 from hydrojax.tables.grid import Grid, Table, read_grid
 from hydrojax.tables.layout import Entry, Layout, find_layout
-from hydrojax.tables.numbers import SECONDS, decimal_mark, reading, unit_key, unit_scales
+from hydrojax.tables.numbers import decimal_mark, reading, unit_key, unit_scales
 from hydrojax.tables.observations import MEASURED_AT, Observations, Sensor
 from hydrojax.tables.times import Times, from_start, read_times
 

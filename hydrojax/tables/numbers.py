@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from hydrojax.network.units import FOOT, HOUR, Units
+from hydrojax.network.units import FOOT, Units
 from hydrojax.tables.grid import Grid, Line
 
 _GAPS = {"", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none"}
@@ -13,12 +13,6 @@ _SPACERS = str.maketrans({"\u2212": "-"} | dict.fromkeys(" \u00a0\u202f\u2009'\u
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
-SECONDS = (
-    dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
-    | dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0)
-    | dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), HOUR)
-    | dict.fromkeys(("d", "day", "days"), 24 * HOUR)
-)
 _LENGTHS = (
     dict.fromkeys(("m", "metre", "metres", "meter", "meters", "mh2o", "mwc", "mws", "mca"), 1.0)
     | dict.fromkeys(("maod", "masl"), 1.0)
