@@ -17,6 +17,7 @@ from synthetic import coverage, measured, noisy, scaled
 import hydrojax as hj
 from hydrojax.studies.calibration.optimisers import Box, least_squares, quasi_newton, until_settled
 from hydrojax.studies.epanet import run_epanet
+from hydrojax.studies.unknowns import choose
 
 NET = hj.example("Net1")
 PIPES = {
@@ -116,10 +117,17 @@ def test_a_trial_on_which_the_hydraulics_fail_is_rejected_and_the_fit_goes_on():
     with pytest.warns(hj.StudyWarning):
         fit = calibrate(seen, net=start, max_trials=25, weights={"head": 0, "flow": 0, "2": 1})
     trials = fit.history
+    assert not fit.converged
     assert trials["accepted"][trials["failed"].idxmax() :].any() and trials["failed"].any()
     assert not (trials["failed"] & trials["accepted"]).any()
     assert fit.parameters["value"].iloc[3] > 1.1 * fit.parameters["initial"].iloc[3]
     assert math.isnan(fit.errors.loc[("head", "held out"), "rmse"])
+
+
+def test_a_tanks_first_level_is_bounded_by_its_limits():
+    unknowns = choose(NET, "tank_initial_level", "fit")
+    ends = unknowns.values(unknowns.table[["lower", "upper"]].to_numpy()[0])
+    np.testing.assert_allclose(ends, [30.48, 45.72])
 
 
 def test_a_network_that_fails_from_the_start_says_why():

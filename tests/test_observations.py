@@ -65,6 +65,11 @@ FORMS = {
         "time,J1,J2\n2024-03-31T00:00+01:00,41.25,1040.5\n2024-03-31T01:30+01:00,,40\n"
         "2024-04-01T02:00+02:00,-2.5,39.75\n"
     ),
+    "packed dates": "date,J1,J2\n20240304,41.25,1040.5\n202403040130,,40\n202403050100,-2.5,39.75",
+    "offsets after UTC": (
+        "time,J1,J2\n2024-03-31 00:00 UTC+1,41.25,1040.5\n2024-03-31 01:30 UTC+1,,40\n"
+        "2024-04-01 02:00 UTC+2,-2.5,39.75\n"
+    ),
     "spreadsheet dates": (
         "date,J1,J2\n45355,41.25,1040.5\n45355.0625,,40\n45356.0416667,-2.5,39.75\n"
     ),
@@ -108,6 +113,24 @@ def test_frames_are_read_wide_or_long_and_are_si(index):
         seen = hj.read_observations(NET, flows=frame)
         np.testing.assert_array_equal(seen.time, TIMES)
         np.testing.assert_allclose(seen.to_pandas()["flow"], VALUES)
+
+
+def test_a_frames_index_is_its_times_only_where_no_column_is():
+    filtered = pd.DataFrame({"time": [0, 60, 120, 150], "J1": [1, np.nan, 3, 4]}).dropna()
+    ranged = pd.DataFrame({"J1": [1, 3]}, range(0, 240, 120))
+    spans = pd.DataFrame({"hours": pd.to_timedelta([0, 2], unit="min"), "J1": [1, 3]})
+    for frame in (filtered, ranged, spans):
+        assert list(hj.read_observations(NET, heads=frame).time[:2]) == [0, 120]
+    groups = pd.DataFrame({"id": ["10", "11"], "group": "old"}, [12, 21])
+    assert read_groups(groups, NET1.link_ids) == {"10": "old", "11": "old"}
+    with pytest.raises(hj.TableError, match="decimals or thousands"):
+        hj.read_observations(NET, heads=pd.DataFrame({"time": [0], "J1": ["8,191"]}))
+
+
+def test_sensors_that_take_turns_share_their_midnights(read):
+    seen = read("time,id,value\n23:00,J1,1\n00:00,J2,2\n00:00,J1,3\n01:00,J2,4\n")
+    assert list(seen.time / HOUR) == [23, 24, 25]
+    assert list(read("time,J1\n12:00,1\n00:00,2\n12:00,3\n00:00,4\n").values[:, 0]) == [1, 2, 3, 4]
 
 
 def test_a_frame_without_times_is_refused():
@@ -159,13 +182,22 @@ def test_readings_before_a_stated_start_are_left_out_with_a_warning(read):
         ("time;J1\n0;1,5\n60;2.5\n", {}, ':3: "J1" has "2.5"'),
         ("time,J1\n0,1\nnoon,2\n", {}, ':3: the time is "noon"'),
         ("time,J1\n0,1\n0,2\n", {}, ':3: "J1" already has a different reading at 0'),
-        ('time,J1\n0,"1,234"\n', {}, ':2: the comma in "1,234" could mark decimals or thousands'),
+        ('time,J1\n0,"1,234"\n', {}, ':2: the "," in "1,234" could mark decimals or thousands'),
+        ("time;J1\n0;987\n60;1.234\n", {}, ':3: the "." in "1.234" could mark'),
+        ("day,hour,J1\n1,6,2\n", {}, '"day" and "hour" each hold times'),
+        ("time,J1,time,J2\n3600,2,3630,6\n", {}, "each hold times"),
+        ("time,id,pressure_bar\n0,J1,3.1\n", {"quantity": "pressures"}, '"J1" has no unit'),
+        ("Heads in ft\ntime,J1\n0,3.1\n", {}, '"J1" has no unit'),
+        ("time,J1\n0630,1\n1230,2\n", {}, '"0630" may be a time of day'),
+        ("time;J1\n06.00;1,5\n", {}, '"06.00" may be a time of day'),
+        ("time,J1\n24-03-13 06:00,1\n24-03-14 06:00,2\n", {}, "may have its year first"),
+        ("time,J1\n2024-03-31 1:00 CET,1\n2024-03-31 3:00 CEST,2\n", {}, "in CET and CEST"),
         ("time,J1\n0,41,25\n", {}, ':2: "25" is in a column with no heading'),
         ("time,P1\n0,1\n", {"quantity": "flows"}, '"P1" has no unit'),
         ("time,10\n0,1\n", {"net": NET1}, '"10" has no unit'),
         ("time,J1 (psi)\n0,1\n", {}, '"psi" is not a unit of head'),
         ("time,J1 (m)\n0,1\n", {"units": {"head": "ft"}}, "is in m, but ft was stated"),
-        ("time (ms),J1\n0,1\n", {}, '"ms" is not a unit of time'),
+        ("time (ms),J1\n0.0,1\n", {}, '"ms" is not a unit of time'),
         ("time,J1\n1709510400,1\n", {}, "looks like a Unix time"),
         ("0,1\n60,2\n", {}, "there is no header"),
         ("time,J1\n0,\n", {}, "no readings|no header"),

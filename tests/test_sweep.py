@@ -101,7 +101,7 @@ def test_a_folder_of_anything_else_is_refused_and_left_alone(tmp_path):
     for function, inputs, folder, message in (
         (jnp.sin, x + 1e-9, "sin", "different inputs"),
         (lambda x: (x, x), x, "sin", "a different function"),
-        (jnp.cos, x, "sin", "came out differently"),
+        (lambda x: jnp.sin(jnp.minimum(x, 7)), x, "sin", "came out differently"),
         (jnp.sin, x, "", "not the folder of a sweep"),
         (jnp.sin, x, "sin/sweep.json", "is a file"),
     ):
@@ -142,6 +142,10 @@ def test_chunks_keep_within_the_memory_budget_and_random_keys_are_inputs(monkeyp
     swept = hj.sweep(lambda key: jax.random.normal(key, (1000,)), keys, memory=2e5, threads=2)
     assert sum(sizes) == 400 and 2 * max(sizes) * 8000 <= 2e5
     np.testing.assert_allclose(swept.values[7], jax.random.normal(keys[7], (1000,)))
+
+
+def test_nested_lists_have_a_row_for_each_scenario():
+    assert list(hj.sweep(jnp.sum, [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]).values) == [3, 7, 11]
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def parse_time(text: str) -> float:
     if match := re.fullmatch(r"(\d+):(\d\d)(?::(\d\d))?", spelled):
         return 3600.0 * int(match[1]) + 60 * int(match[2]) + int(match[3] or 0)
     match = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e\d+)?)\s*([a-z]*)", spelled)
-    if not match or match[2] not in _SECONDS:
+    if not match or match[2] not in _SECONDS or float(match[1]) > 1e12:
         raise typer.BadParameter(f'"{text}" is not a time such as 24h, 90min, 7d, 6:30 or 3600.')
     return float(match[1]) * _SECONDS[match[2]]
 
@@ -84,6 +84,9 @@ def user_errors() -> Iterator[None]:
             yield
         except _USER_ERRORS as error:
             err.print(f"Error: {error}", style="red")
+            raise typer.Exit(1) from None
+        except MemoryError as error:
+            err.print(f"Error: out of memory. {error}", style="red")
             raise typer.Exit(1) from None
         except BrokenPipeError:
             raise

@@ -144,12 +144,19 @@ def _block(net: Network, given: Parameter, units: str, first: int) -> tuple[Bloc
     if given.prior is not None and not given.prior > 0:
         raise StudyError(f"The prior of `{name}` must be more than zero, but is {given.prior}.")
 
+    limits = np.array([[low], [high]])
+    if units == "fit" and name == "tank_initial_level":
+        own = (
+            np.asarray(level)[entry]
+            for level in (net.params.tank_min_level, net.params.tank_max_level)
+        )
+        limits = np.clip(limits, *own)
     with np.errstate(divide="ignore", invalid="ignore"):
         if step is None:
-            ends = np.log(np.sort(np.maximum(np.array([[low], [high]]) / base, 0.0), axis=0))
+            ends = np.log(np.sort(np.maximum(limits / base, 0.0), axis=0))
             ends = np.where(base == 0, [[-np.inf], [np.inf]], ends)
         else:
-            ends = (np.array([[low], [high]]) - base) / size
+            ends = (limits - base) / size
     entries = pd.DataFrame({"initial": base, "lower": ends[0], "upper": ends[1]}).groupby(unknown)
     table = pd.DataFrame(entries.agg({"initial": "mean", "lower": "max", "upper": "min"}))
     table["step"] = np.nan if step is None else size

@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -39,9 +40,10 @@ class Grid:
         return TableError(f"{self.name}{place}: {message}")
 
 
-def read_grid(table: Table, what: str) -> Grid:
+def read_grid(table: Table, what: str, has_key: Callable[[list[str]], bool]) -> Grid:
+    """`has_key` tells from a frame's headings whether its index could be mere row numbers."""
     if isinstance(table, pd.DataFrame | pd.Series):
-        return _from_frame(pd.DataFrame(table), what)
+        return _from_frame(pd.DataFrame(table), what, has_key)
     if not isinstance(table, str | os.PathLike):
         raise TypeError(f"`{what}` must be a path or a pandas frame, not {type(table).__name__}.")
     name = os.fspath(table)
@@ -91,15 +93,20 @@ def _delimiter(text: str) -> str:
     return max(shares, key=lambda delimiter: shares[delimiter])
 
 
-def _from_frame(frame: pd.DataFrame, what: str) -> Grid:
-    if frame.index.name is not None or not isinstance(frame.index, pd.RangeIndex):
+def _from_frame(frame: pd.DataFrame, what: str, has_key: Callable[[list[str]], bool]) -> Grid:
+    index = frame.index
+    unnamed = index.name is None and index.dtype.kind in "iu"
+    if not (
+        unnamed and (has_key(list(map(str, frame))) or index.equals(pd.RangeIndex(len(index))))
+    ):
         frame = frame.reset_index(allow_duplicates=True)
+    header = ["time (s)" if kind.kind == "m" else name for name, kind in frame.dtypes.items()]
 
     def spelled(value: object) -> str:
         if isinstance(value, pd.Timedelta):
             return repr(value.total_seconds())
         return "" if pd.isna(value) is True else str(value).strip()  # pyright: ignore
 
-    rows = [frame.columns, *frame.itertuples(index=False)]
+    rows = [header, *frame.itertuples(index=False)]
     lines = [Line(number, list(map(spelled, row))) for number, row in enumerate(rows)]
     return Grid(f"`{what}`", [line for line in lines if any(line.cells)], None)

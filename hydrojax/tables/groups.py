@@ -15,7 +15,7 @@ def read_groups(table: Table | Mapping[str, object], known: Collection[str]) -> 
     Such a table often covers more than one district, so ids that are not `known` only warn.
     """
     frame = pd.Series(dict(table), name="group") if isinstance(table, Mapping) else table
-    grid = read_grid(frame, "groups")
+    grid = read_grid(frame, "groups", lambda headings: len(headings) > 1)
     lines = [line for line in grid.lines if len(line.cells) > 1 and line.cells[1]]
     if grid.delimiter is None or (lines and lines[0].cells[0] not in known):
         lines = lines[1:]  # the header

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from hydrojax.network.units import SECONDS
 from hydrojax.tables.grid import Grid, Line
-from hydrojax.tables.times import is_time
+from hydrojax.tables.times import is_time, kind_of_time
 
 _TIME_WORDS = {
     *("time", "date", "datetime", "timestamp", "clock", "clocktime", "elapsed", "t"),
@@ -41,12 +41,16 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """`time` is one column, or a date's and a time's. `ids` is a long table's column of ids."""
+    """`time` is one column, or a date's and a time's. `ids` is a long table's column of ids.
+
+    `asides` are the words that are read as nothing, among which there could be a unit.
+    """
 
     header: Line
     rows: list[Line]
     time: list[Heading]
     values: list[Heading]
+    asides: set[str]
     ids: Heading | None = None
     units: Heading | None = None
 
@@ -70,7 +74,11 @@ def find_layout(grid: Grid, known: Container[str]) -> Layout:
     header, units, rows = _header(grid, known)
     width = max(len(line.cells) for line in (header, *rows))
     headings = [_heading(header, units, column, known) for column in range(width)]
-    time = _time_columns(headings, known)[:2] or headings[:1]
+    time = _time_columns(headings, known) or headings[:1]
+    first = [rows[0].cell(heading.column) for heading in time]
+    if len(time) > 1 and sorted(map(kind_of_time, first)) != ["clock", "date"]:
+        names = " and ".join(f'"{heading.name}"' for heading in time)
+        raise grid.fault(header, f"{names} each hold times. Keep one, or a date and a time of day.")
     rest = [h for h in headings if h not in time and any(line.cell(h.column) for line in rows)]
     # What follows the table, such as a count of rows, has no time and fills one cell.
     while len(rows) > 1 and len(rows[-1].cells) == 1 and not is_time(rows[-1].cells[0]):
@@ -83,16 +91,24 @@ def find_layout(grid: Grid, known: Container[str]) -> Layout:
 
     others = [h for h in rest if h.name not in known]
     ids = next((h for h in others if _ID_WORDS.issuperset(h.words) and h.words), None)
+    texts = [cell for line in grid.lines if line.number < header.number for cell in line.cells]
+    texts += [text for h in others for text in (h.name, rows[0].cell(h.column))]
+    asides = set(re.findall(r"[^\s_()\[\]:=,]+", " ".join(texts).lower()))
     if ids is None:
         remarks = [h for h in others if not any(is_time(line.cell(h.column)) for line in rows)]
-        return Layout(header, rows, time, [h for h in rest if h not in remarks])
-    unit = next((h for h in others if h.words in (["unit"], ["units"])), None)
+        return Layout(header, rows, time, [h for h in rest if h not in remarks], asides)
+    unit = next((h for h in others if h.words in (["unit"], ["units"], ["uom"])), None)
     left = [h for h in rest if h not in (ids, unit)]
     values = [h for h in left if _VALUE_WORDS.intersection(h.words)] or left
     if len(values) != 1:
         names = ", ".join(f'"{h.name}"' for h in values) or "no column"
         raise grid.fault(header, f'the readings could be in {names}. Head one column "value".')
-    return Layout(header, rows, time, values, ids, unit)
+    return Layout(header, rows, time, values, asides, ids, unit)
+
+
+def names_a_time(headings: list[str]) -> bool:
+    line = Line(0, headings)
+    return bool(_time_columns([_heading(line, None, c, ()) for c in range(len(headings))], ()))
 
 
 def _heading(header: Line, units: Line | None, column: int, known: Container[str]) -> Heading:

@@ -12,10 +12,10 @@ from hydrojax.errors import StudyWarning, TableError, suggestion
 from hydrojax.network.network import Network
 from hydrojax.network.units import SECONDS
 from hydrojax.tables.grid import Grid, Table, read_grid
-from hydrojax.tables.layout import Entry, Layout, find_layout
+from hydrojax.tables.layout import Entry, Layout, find_layout, names_a_time
 from hydrojax.tables.numbers import decimal_mark, reading, unit_key, unit_scales
 from hydrojax.tables.observations import MEASURED_AT, Observations, Sensor
-from hydrojax.tables.times import Times, from_start, read_times
+from hydrojax.tables.times import Times, from_start, kind_of_time, read_times
 
 
 class _Readings(NamedTuple):
@@ -63,7 +63,9 @@ def read_observations(
     if decimal not in (None, ".", ","):
         raise TableError(f'The decimal mark must be "." or ",", but is "{decimal}".')
     tables = {
-        quantity: _read(net, quantity, read_grid(table, f"{quantity}s"), units, day_first, decimal)
+        quantity: _read(
+            net, quantity, read_grid(table, f"{quantity}s", names_a_time), units, day_first, decimal
+        )
         for quantity, table in given.items()
         if table is not None
     }
@@ -99,7 +101,9 @@ def _read(
             if entry.id not in known:
                 message = f'"{entry.id}" is not a {kind} of the network.'
                 raise grid.fault(entry.named_at, message + suggestion(entry.id, known))
-            scales[entry.id, entry.unit] = _scale(net, quantity, grid, entry, units.get(quantity))
+            scales[entry.id, entry.unit] = _scale(
+                net, quantity, grid, entry, units.get(quantity), layout.asides
+            )
     values = [
         reading(grid, rows[e.row], e.cell, mark, e.id) * scales[e.id, e.unit] for e in entries
     ]
@@ -110,7 +114,11 @@ def _read(
     heading = layout.time[0]
     stated = [unit_key(heading.unit), *heading.words, unit_key(units.get("time", ""))]
     unit = next((SECONDS[word] for word in stated if word in SECONDS), None)
-    if unit is None and (unknown := units.get("time") or heading.unit) and cells[0][1].isdigit():
+    if (
+        unit is None
+        and (unknown := units.get("time") or heading.unit)
+        and kind_of_time(cells[0][1]) == "number"
+    ):
         raise grid.fault(layout.header, f'"{unknown}" is not a unit of time: s, min, h or d.')
     series = [line.cell(layout.ids.column) if layout.ids else "" for line in rows]
     time_mark = "," if grid.delimiter != "," and any("," in cell for _, cell in cells) else mark
@@ -120,13 +128,16 @@ def _read(
     return _Readings(grid, layout, times, long)
 
 
-def _scale(net: Network, quantity: str, grid: Grid, entry: Entry, default: str | None) -> float:
+def _scale(
+    net: Network, quantity: str, grid: Grid, entry: Entry, default: str | None, asides: set[str]
+) -> float:
     """Frames are SI unless they say. A file must say, unless it can only mean metres."""
     units = net.topology.units
     scales = unit_scales(quantity, units)
     metres = units.metric and quantity != "flow" and (quantity != "pressure" or units.pressure == 1)
     if not (unit := entry.unit or default):
-        if grid.delimiter is None or metres:
+        hinted = any(scales.get(unit_key(word), 1.0) != 1.0 for word in asides)
+        if (grid.delimiter is None or metres) and not hinted:
             return 1.0
         example = {"flow": "L/s", "pressure": "psi"}.get(quantity, "ft")
         raise grid.fault(

@@ -49,9 +49,9 @@ def unit_key(spelled: str) -> str:
 
 def decimal_mark(grid: Grid, cells: Iterable[tuple[Line, str]], stated: str | None) -> str:
     """The mark that the numbers show, since `1,234` alone could be either of two."""
-    if stated is not None or grid.delimiter is None:
-        return stated or "."
-    unsure = None
+    if stated is not None:
+        return stated
+    unsure, hundreds = {}, False
     for line, cell in cells:
         text = cell.translate(_SPACERS)
         marks = re.findall(r"[.,]", text) if re.fullmatch(r"[-+\d.,eE]+", text) else []
@@ -59,15 +59,18 @@ def decimal_mark(grid: Grid, cells: Iterable[tuple[Line, str]], stated: str | No
             return marks[-1]
         if len(marks) > 1:
             return "." if marks[0] == "," else ","
-        if marks == [","]:
-            unsure = unsure or (line, cell)
-    if unsure and grid.delimiter != ";":
+        unsure = {marks[0]: (line, cell)} | unsure if marks else unsure
+        hundreds |= text.isdigit() and len(text) == 3
+    # Semicolons go with decimal commas, so there `1.234` beside `987` is as doubtful.
+    doubtful = "," if grid.delimiter != ";" else "." if hundreds and "," not in unsure else ""
+    if doubtful in unsure:
+        line, cell = unsure[doubtful]
         raise grid.fault(
-            unsure[0],
-            f'the comma in "{unsure[1]}" could mark decimals or thousands. '
+            line,
+            f'the "{doubtful}" in "{cell}" could mark decimals or thousands. '
             'State the decimal mark: decimal="," or decimal=".", or --decimal.',
         )
-    return "," if unsure else "."
+    return "," if "," in unsure else "."
 
 
 def as_number(cell: str, mark: str) -> float | None:

@@ -19,6 +19,8 @@ Cells = Sequence[tuple[Line, str]]
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])\s?(\d\d?)\2\s?(\d{4}|\d\d)\b")
 _DATE = re.compile(r"\d{1,4}[-/.]\s?\d\d?[-/.]\s?\d{1,4}|\d{8}T|\d.*[a-z]{3}|[a-z]{3}.*\d", re.I)
+_PACKED = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")  # 202403130630
+_ZONE = re.compile(r"(?<=[\dM]) +(?!UTC|GMT)([A-Z]{2,4}T)$")
 _EPOCH, _SPREADSHEET_EPOCH = datetime(1970, 1, 1), datetime(1899, 12, 30)
 _DEFAULTS = datetime(2000, 1, 1), datetime(2004, 3, 2)
 _UNIX_FROM = 3e8  # seconds: no run lasts ten years
@@ -37,10 +39,16 @@ class Times:
     surely_clock: bool = False
 
 
+def kind_of_time(cell: str) -> Literal["clock", "number", "date", ""]:
+    if _CLOCK.fullmatch(cell):
+        return "clock"
+    if any(as_number(cell, mark) is not None for mark in ".,") and not _PACKED.fullmatch(cell):
+        return "number"
+    return "date" if any(_date(cell, day_first) for day_first in (True, False)) else ""
+
+
 def is_time(cell: str) -> bool:
-    if _CLOCK.fullmatch(cell) or any(as_number(cell, mark) is not None for mark in ".,"):
-        return True
-    return any(_date(cell, day_first) for day_first in (True, False))
+    return bool(kind_of_time(cell))
 
 
 def read_times(
@@ -53,7 +61,11 @@ def read_times(
     day_first: bool | None,
 ) -> Times:
     """Rows of one `series` follow each other in time. `unit` is for plain numbers, in seconds."""
-    if as_number(cells[0][1], mark) is not None:
+    if kind_of_time(cells[0][1]) == "number":
+        for line, cell in (c for c in cells if re.fullmatch(r"0\d[.,]?[0-5]\d", c[1])):
+            raise grid.fault(
+                line, f'the time "{cell}" may be a time of day. Write it with a colon.'
+            )
         numbers = _each(grid, cells, lambda cell: as_number(cell, mark), "a number")
         return _from_numbers(grid, cells[0], np.array(numbers), heading, unit)
     if _CLOCK.fullmatch(cells[0][1]):
@@ -62,6 +74,7 @@ def read_times(
             return Times("elapsed", seconds)
         sure = "clock" in heading or any(cell[-1].lower() in "m." for _, cell in cells)
         return Times("clock", _past_midnights(seconds, np.array(series)), surely_clock=sure)
+    _refuse_unclear(grid, cells)
     day_first = _day_comes_first(grid, cells) if day_first is None else day_first
     dates = _each(grid, cells, lambda cell: _date(cell, day_first), "a date")
     offset = min(dates, key=lambda date: date.replace(tzinfo=None)).utcoffset()
@@ -126,7 +139,7 @@ def _from_numbers(
         )
     if unit is None and 3e4 < numbers.min() <= numbers.max() < 8e4:
         fractions = (numbers % 1).any() and np.ptp(numbers) < 2 * len(numbers)
-        if fractions or "date" in heading:  # days, as a spreadsheet holds its dates
+        if fractions or re.search("dat|stamp", heading):  # days, as a spreadsheet holds its dates
             return Times("date", np.round(numbers * DAY) + _local_seconds(_SPREADSHEET_EPOCH, None))
     return Times("elapsed", numbers * (unit or 1.0))
 
@@ -144,12 +157,29 @@ def _clock(cell: str) -> float | None:
 def _past_midnights(seconds: np.ndarray, series: np.ndarray) -> np.ndarray:
     """A clock that goes back by half a day or more has passed midnight."""
     unwrapped = seconds.copy()
+    if np.count_nonzero(series[1:] != series[:-1]) >= len(np.unique(series)):
+        series = np.zeros(len(series))  # the sensors take turns, so they share one clock
     for name in np.unique(series):
         rows = np.flatnonzero(series == name)
-        if np.sign(np.diff(seconds[rows])).sum() < 0:  # the newest row is first
+        steps = np.diff(seconds[rows])
+        if np.sign(steps[np.abs(steps) < DAY / 2]).sum() < 0:  # the newest row is first
             rows = rows[::-1]
         unwrapped[rows[1:]] += DAY * np.cumsum(np.diff(seconds[rows]) <= -DAY / 2)
     return unwrapped
+
+
+def _refuse_unclear(grid: Grid, cells: Cells) -> None:
+    zones = {match[1]: line for line, cell in cells if (match := _ZONE.search(cell))}
+    if len(zones) > 1:
+        message = f"the times are in {' and '.join(zones)}. Give offsets from UTC, such as +01:00."
+        raise grid.fault([*zones.values()][1], message)
+    short = {
+        m.group(1, 3, 4) for _, cell in cells if (m := _YEAR_LAST.match(cell)) and len(m[4]) == 2
+    }
+    if len({date[0] for date in short}) == 1 < len({date[2] for date in short}):
+        raise grid.fault(
+            cells[0][0], f'"{cells[0][1]}" may have its year first. Give it four digits.'
+        )
 
 
 def _day_comes_first(grid: Grid, cells: Cells) -> bool:
@@ -178,8 +208,11 @@ def _iso(cell: str) -> datetime | None:
 
 
 def _date(cell: str, day_first: bool) -> datetime | None:
-    if not _DATE.search(cell):
+    if not (_DATE.search(cell) or _PACKED.fullmatch(cell)):
         return None
+    if _PACKED.fullmatch(cell):
+        cell = f"{cell[:8]}T{cell[8:] or '00'}"
+    cell = re.sub(r"(UTC|GMT)(?=[+-])", "", _ZONE.sub("", cell))  # dateutil would flip that sign
     cell, late = re.subn(r"(?<=[ T])24(?=:00(:00)?$)", "00", cell)
     if match := _YEAR_LAST.match(cell):
         day, month = (match[1], match[3]) if day_first else (match[3], match[1])

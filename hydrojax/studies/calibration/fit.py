@@ -170,7 +170,8 @@ def _warn(ending: Ending, failure: Failure) -> None:
         (not ending.settled, "The cost was still falling at the last trial. Allow more trials."),
         (
             ending.blocked,
-            "The fit ended where a switch crosses a reading, and may not be the best. "
+            "The fit ended where a switch crosses a reading or the hydraulics fail, so it may not "
+            "be the best, and its intervals may not hold. "
             'Try loss="cauchy", other starting values, or fitting `control_threshold` too.',
         ),
         (failure.reason, f"The fitted network fails on the held-out data. {failure.explain()}"),

@@ -22,7 +22,7 @@ _JUMP, _CLOSE = 1.0, 1e-3
 
 
 class Ending(NamedTuple):
-    """Where a stage ended. It is `blocked` if the cost jumps right beside that."""
+    """Where a stage ended. It is `blocked` if right beside that the cost jumps, or is NaN."""
 
     z: np.ndarray
     settled: bool
@@ -59,5 +59,5 @@ class Stages:
                 rejected.append(trial)
             self._bar.update()
         beside = (trial for trial in rejected if np.abs(trial.z - best.z).max() < _CLOSE)
-        blocked = any(trial.cost > best.cost * (1 + _ROUGHLY) + _JUMP for trial in beside)
+        blocked = not all(trial.cost <= best.cost * (1 + _ROUGHLY) + _JUMP for trial in beside)
         return Ending(best.z, settled, blocked)

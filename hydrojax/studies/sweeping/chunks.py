@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
+from numbers import Number
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -64,7 +65,11 @@ class Inputs(NamedTuple):
 
 
 def _is_numbers(node: object) -> bool:
-    return isinstance(node, list) and bool(node) and all(isinstance(x, int | float) for x in node)
+    return (
+        isinstance(node, list)
+        and bool(node)
+        and all(isinstance(x, Number) or _is_numbers(x) for x in node)
+    )
 
 
 class Scenario:

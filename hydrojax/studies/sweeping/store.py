@@ -108,13 +108,13 @@ class Store:
         return chunk if len(chunk.failures) == min(size, count - index * size) else None
 
     def confirm(self, stored: Chunk, again: Chunk) -> None:
-        """Equal inputs say nothing of the function or its network, so one chunk is run again."""
+        """Equal inputs say nothing of the function or its network, so a sample is run again."""
         same = np.array_equal(stored.failures != "", again.failures != "")
         for old, new in zip(stored.values, again.values, strict=True):
             scale = np.abs(1.0 * old[np.isfinite(old)]).max(initial=0.0)
             same &= np.allclose(old, new, rtol=1e-6, atol=1e-7 * scale, equal_nan=True)
         if not same:
             raise StudyError(
-                f"{self.folder} holds a sweep of a different function or network: a chunk that "
-                f"was run again came out differently. {_ANOTHER}"
+                f"{self.folder} holds a sweep of a different function or network: a scenario "
+                f"that was run again came out differently. {_ANOTHER}"
             )

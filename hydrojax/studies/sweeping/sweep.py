@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from hydrojax.studies.sweeping.store import Store, describe
 # Chunks are kept short, so that the work spreads evenly, the bar moves, and a kill loses little.
 _CHUNKS_PER_WORKER, _LONGEST_CHUNK = 8, 100
 _COPIES = 4  # of a chunk at once: on the device, on the host, in a file, and the next one
+_SAMPLED = 16  # stored scenarios that a resumed sweep runs again, beside the extreme ones
 _NOT_RUN = "This scenario has not been run."
 
 
@@ -117,19 +119,25 @@ def sweep(
             store = Store.claim(Path(folder), describe(given, scenario.shapes), int(chunk_size))
             chunk_size = int(store.manifest["chunk_size"])
         gathered = _Gathered(jax.tree.leaves(scenario.shapes), given.scenarios, chunk_size)
-        waiting, sample = gathered.restore(store)
+        waiting = gathered.restore(store)
         bar.update(int(np.count_nonzero(gathered.failures != _NOT_RUN)))
 
         with ThreadPoolExecutor(threads) as pool:
             if client is None:
                 runner = scenario.runner(chunk_size, batch, tuple(devices))
-                submit = lambda i: pool.submit(runner, given.rows(gathered.rows(i)))  # noqa: E731
+                submit = partial(pool.submit, runner)
             else:
-                cluster = Cluster(client, fn, given, chunk_size, batch)
-                submit = lambda i: cluster.submit(given.rows(gathered.rows(i)))  # noqa: E731
-            if store and sample:
-                store.confirm(sample[1], submit(sample[0]).result())
-            with closing(_finished(submit, waiting, workers + 1)) as chunks:
+                submit = Cluster(client, fn, given, chunk_size, batch).submit
+            if store and (sample := gathered.sample()).size:
+                parts = np.array_split(sample, -(-len(sample) // chunk_size))
+                again = [future.result() for future in [submit(given.rows(rows)) for rows in parts]]
+                for rows, chunk in zip(parts, again, strict=True):
+                    store.confirm(gathered.chunk(rows), chunk)
+
+            def start(index: int) -> Future[Chunk]:
+                return submit(given.rows(gathered.rows(index)))
+
+            with closing(_finished(start, waiting, workers + 1)) as chunks:
                 for index, chunk in chunks:
                     if store:
                         store.write(index, chunk)
@@ -168,17 +176,27 @@ class _Gathered:
         ):
             whole[self.rows(index)] = part
 
-    def restore(self, store: Store | None) -> tuple[list[int], tuple[int, Chunk] | None]:
-        """The chunks still to run, and a stored one with results, to test the function by."""
-        waiting, sample = [], None
+    def chunk(self, rows: np.ndarray) -> Chunk:
+        return Chunk([values[rows] for values in self.values], self.failures[rows])
+
+    def restore(self, store: Store | None) -> list[int]:
+        """Take in what is stored, and give the chunks that are still to run."""
+        waiting = []
         for index in range(-(-len(self.failures) // self._size)):
             if (chunk := store and store.read(index)) is None:
                 waiting.append(index)
-                continue
-            self.add(index, chunk)
-            if sample is None or (sample[1].failures != "").all():
-                sample = index, chunk
-        return waiting, sample
+            else:
+                self.add(index, chunk)
+        return waiting
+
+    def sample(self) -> np.ndarray:
+        """Finished scenarios: some evenly spread, and those with the first outputs' extremes."""
+        done, good = np.flatnonzero(self.failures != _NOT_RUN), np.flatnonzero(self.failures == "")
+        rows = [done[np.linspace(0, len(done) - 1, min(len(done), _SAMPLED)).astype(int)]]
+        for values in self.values[:_SAMPLED] if good.size else ():
+            sums = values.reshape(len(values), -1).sum(axis=1)[good]
+            rows.append(good[[sums.argmin(), sums.argmax()]])
+        return np.unique(np.concatenate(rows))
 
     def sweep(self, values: PyTree) -> Sweep:
         ok = self.failures == ""
