@@ -69,7 +69,7 @@ def test_a_short_wide_pipe_is_reported_as_undetermined(fit):
 
 
 @pytest.mark.parametrize("noise", [None, NOISE])
-@pytest.mark.slow_if(noise=NOISE)
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_of_repeated_fits(noise):
     tables = [
         calibrate(observed(seed), noise=noise).parameters.iloc[[0, 1, 3]] for seed in range(16)

@@ -23,6 +23,7 @@ def file(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_simulate_summarises_an_example():
     result = hydrojax("simulate", "Net1")
     assert result.exit_code == 0
@@ -47,6 +48,7 @@ def test_a_second_run_comes_from_the_cache_with_the_files_new_numbers(file, tmp_
     assert first.stdout != second.stdout == third.stdout == hydrojax(*words).stdout
 
 
+@pytest.mark.slow
 def test_sensitivity_writes_its_matrix(tmp_path):
     words = "sensitivity", "Net1", "--at", "22,32,2", "--to", "roughness", "--to", "base_demand"
     result = hydrojax(*words, "--out", tmp_path / "matrix.csv")

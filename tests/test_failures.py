@@ -27,6 +27,7 @@ CUT_OFF = (
 
 
 @pytest.mark.parametrize("model", ["quasi-steady", "rigid"])
+@pytest.mark.slow_if(model="rigid")
 def test_cut_off_demand_names_the_junctions_the_time_and_the_link(model):
     with pytest.raises(hj.SimulationError) as caught:
         hj.simulate(NET, model=model)

@@ -220,6 +220,7 @@ def test_failed_assumptions_are_named_in_the_networks_ids(valved):
     assert finding.ids == ("tank",) and "above the top" in finding.message
 
 
+@pytest.mark.slow
 def test_tanks_without_a_reservoir_have_no_equilibrium_and_no_margin():
     b = hj.NetworkBuilder().add_tank("T", elevation=30, level=2, max_level=6, diameter=20)
     b.add_junction("J", demand=0.01).add_pipe(

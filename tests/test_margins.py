@@ -177,6 +177,7 @@ def test_both_quadratic_error_bounds_hold_and_are_sharp(point):
         assert (curvatures(1e-3 * axis) <= 1.01 * np.array([worst.L_x, worst.L_A])).all()
 
 
+@pytest.mark.slow
 def test_procedure_1_keeps_the_model_within_the_radius_and_remakes_it_beyond(point):
     unit = DIRECTION / np.linalg.norm(DIRECTION)
     options = {"parameters": VARIED, "tolerance": 1e-4}
@@ -191,6 +192,7 @@ def test_procedure_1_keeps_the_model_within_the_radius_and_remakes_it_beyond(poi
     np.testing.assert_allclose(far.linear.A, varied(2 * radius * unit)[2].A, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_procedure_2_has_exact_derivatives_and_safe_bounds(point):
     screening = hj.screen_margins(NET, point, 1e-7, VARIED)
     assert screening.informative

@@ -34,6 +34,7 @@ def test_a_schedule_does_what_the_same_controls_do_in_epanet():
     assert_agrees(controlled, scheduled(SPEEDS, SETTINGS, model="quasi-steady"))
 
 
+@pytest.mark.slow
 def test_every_channel_follows_the_quintic_that_ends_on_time():
     result = scheduled(SPEEDS, SETTINGS, smoothing=1200.0, report_step=300.0)
     rows, quintic = slice(44, 49), np.array([0, 0.103515625, 0.5, 0.896484375, 1])

@@ -44,6 +44,7 @@ def test_each_scenario_follows_hazen_williams_and_those_that_fail_say_why(expect
     assert "scenario 17" in repr(expected)
 
 
+@pytest.mark.slow
 def test_batches_of_a_jitted_function_on_a_frame_give_the_same(expected):
     assert_same(hj.sweep(jax.jit(scenario), pd.DataFrame(INPUTS), batch_size=4), expected)
 
@@ -75,6 +76,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same(expected, tmp_path, monkey
     from distributed import Client, LocalCluster
 
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), os.pathsep)
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "5s")  # for the dead worker
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "dask"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,

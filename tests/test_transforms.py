@@ -29,8 +29,8 @@ def run(multiplier, model, **options):
     return hj.simulate(NET.replace(demand_multiplier=multiplier), model=model, save=SAVE, **options)
 
 
-@pytest.mark.parametrize("mode", ["forward", pytest.param("reverse", marks=pytest.mark.slow)])
-@pytest.mark.slow_if(model="rigid")
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.slow
 def test_derivatives_cross_the_level_triggered_switches(model, mode):
     def outputs(multiplier, **options):
         """The tank's head at 10, 18 and 24 h, and when the pump stops."""
@@ -80,8 +80,9 @@ def test_a_gradient_with_too_few_checkpoints_is_the_same():
         few = diffrax.RecursiveCheckpointAdjoint(checkpoints=2)
         return run(multiplier, "quasi-steady", report_step=24 * HOUR, adjoint=few).head[-1, -1]
 
-    difference = (run(1 + 1e-6, "quasi-steady").head - run(1 - 1e-6, "quasi-steady").head) / 2e-6
-    np.testing.assert_allclose(jax.grad(last_head)(1.0), difference[-1, -1], rtol=1e-6)
+    both = jax.jit(jax.value_and_grad(last_head))
+    difference = (both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6
+    np.testing.assert_allclose(both(1.0)[1], difference, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -95,6 +96,7 @@ def test_second_derivatives_match_differences_of_the_gradient(adjoint):
     np.testing.assert_allclose(slope(1.0)[1], difference, rtol=1e-4)
 
 
+@pytest.mark.slow_if(model="rigid")
 def test_mass_balances_at_every_node(model):
     result, topology = run(1.0, model), NET.topology
     balance = np.array(result.demand).T
@@ -104,6 +106,7 @@ def test_mass_balances_at_every_node(model):
     assert (np.abs(balance).max(axis=0) < 1e-9 * total).all()
 
 
+@pytest.mark.slow_if(model="rigid")
 def test_new_parameters_do_not_recompile(model, caplog):
     run(1.0, model)
     changed = hj.example("Net1").replace(roughness=90, demand_multiplier=np.float32(1.1))
@@ -132,7 +135,7 @@ def test_the_run_and_its_gradient_export_for_cuda_with_nothing_dense_or_cpu_only
     assert all(sum(size >= len(net.junction_ids) for size in shape) < 2 for shape in shapes)
 
 
-@pytest.mark.slow_if(model="rigid")
+@pytest.mark.slow
 def test_a_run_can_go_on_from_where_another_ended(model):
     def stretch(initial):
         keep = {"save": lambda state: state.head[-1], "duration": 7 * HOUR}

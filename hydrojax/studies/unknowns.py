@@ -124,7 +124,9 @@ def choose(
 def _block(net: Network, given: Parameter, units: str, first: int) -> tuple[Block, pd.DataFrame]:
     name = given.name
     if name not in FIELDS:
-        hint = suggestion(str(name), FIELDS) or f" Choose among {', '.join(FIELDS)}."
+        longer = [field for field in FIELDS if name in field.split("_")]
+        hint = f' Did you mean "{longer[0]}"?' if longer else suggestion(str(name), FIELDS)
+        hint = hint or f" Choose among {', '.join(FIELDS)}."
         raise StudyError(f'A network has no parameter "{name}".{hint}')
     if given.change not in (None, "factor", "shift"):
         raise StudyError(f'`change` must be "factor" or "shift", but is {given.change!r}.')
