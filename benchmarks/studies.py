@@ -99,9 +99,10 @@ def matrices(shared: Path) -> None:
     with opened(net.source) as project:
         pipes = project.order("link", net.pipe_ids, "utf-8")
         nodes = project.order("node", net.junction_ids, "utf-8")
+        project.call("initH", 10)
 
         def heads() -> np.ndarray:
-            project.call("initH", 0)  # from the last flows, which is the quickest
+            """Each solve starts from the last one's flows and statuses, which is the quickest."""
             project.call("runH", ctypes.byref(ctypes.c_long()))
             return project.values("node", NODE_VALUES["head"], len(net.node_ids))[nodes]
 

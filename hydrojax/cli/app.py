@@ -1,6 +1,9 @@
 """The list of commands. Nothing here imports JAX, so that `--help` is quick."""
 
 import gc
+import os
+import sys
+from contextlib import suppress
 
 import typer
 
@@ -27,9 +30,15 @@ for _module in (simulate, validate, calibrate, sensitivity, sweep, analyze, repr
 
 
 def main() -> None:
-    """Collecting garbage while JAX loads, and again at exit, takes a fifth of a short command."""
+    """Collecting garbage while JAX loads, and taking it apart at exit, would be much of a short
+    command's time. Every file has been closed by then."""
     gc.set_threshold(200_000)
     try:
         app()
-    finally:
-        gc.freeze()
+    except SystemExit as ending:
+        if not isinstance(ending.code, int):
+            raise
+        with suppress(BrokenPipeError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(ending.code)

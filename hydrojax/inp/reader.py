@@ -49,7 +49,7 @@ def read_inp(path: str | os.PathLike[str], *, encoding: str | None = None) -> Ne
     try:
         with Path(name).open("rb") as stream:
             size = os.fstat(stream.fileno()).st_size
-            data = b"" if size > LARGEST_FILE else stream.read(LARGEST_FILE + 1)
+            data = b"" if size > LARGEST_FILE else stream.read((size or LARGEST_FILE) + 1)
     except OSError as error:
         raise InpError(f"{name}: cannot be read: {error.strerror}.") from None
     if max(size, len(data)) > LARGEST_FILE:

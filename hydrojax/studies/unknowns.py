@@ -159,12 +159,19 @@ def _block(net: Network, given: Parameter, units: str, first: int) -> tuple[Bloc
             ends = np.where(base == 0, [[-np.inf], [np.inf]], ends)
         else:
             ends = (limits - base) / size
-    entries = pd.DataFrame({"initial": base, "lower": ends[0], "upper": ends[1]}).groupby(unknown)
-    table = pd.DataFrame(entries.agg({"initial": "mean", "lower": "max", "upper": "min"}))
-    table["step"] = np.nan if step is None else size
-    table["spread"] = 1.0 if given.prior is None else given.prior / (size if shifts else 1.0)
-    table.index = pd.MultiIndex.from_product([[name], names], names=["parameter", "id"])
-    return Block(name, entry, first + unknown, base, step), table
+    lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+    np.maximum.at(lower, unknown, ends[0])
+    np.minimum.at(upper, unknown, ends[1])
+    columns = {
+        "initial": np.bincount(unknown, base) / np.bincount(unknown),
+        "lower": lower,
+        "upper": upper,
+        "step": np.nan if step is None else size,
+        "spread": 1.0 if given.prior is None else given.prior / (size if shifts else 1.0),
+    }
+    codes = np.zeros(len(names), int), np.arange(len(names))
+    index = pd.MultiIndex([[name], names], codes, names=["parameter", "id"])
+    return Block(name, entry, first + unknown, base, step), pd.DataFrame(columns, index)
 
 
 def _bounds(given: Parameter, shifts: bool) -> tuple[float, float]:
@@ -217,6 +224,8 @@ def _entries(net: Network, name: str) -> list[tuple[int, str, str]]:
         places = [(row * shape[1] + k, i) for row, i in enumerate(ids) for k in range(lengths[row])]
     else:
         places = list(enumerate(ids))
+    if len(places) == len(set(ids)) and len(shape) < 2:
+        return [(at, element, element) for at, element in places]
     counts, seen, entries = Counter(i for _, i in places), Counter(), []
     for at, element in places:
         seen[element] += 1
