@@ -72,3 +72,15 @@ def test_the_rigid_model_completes_a_day_and_approaches_the_quasi_steady_one(pub
         errors.append(float(np.abs(result.saved - fine.saved).mean()))
     print(f"{name}: mean error in tank level {errors[0]:.1e} m, then {errors[1]:.1e} m")
     assert errors[1] < errors[0] / 3
+
+
+@pytest.mark.slow
+def test_prvs_in_series_with_only_a_trickle_behind_them_do_not_cycle(public):
+    """With these factors, PacificCity's V2710 and V2711 lose their source in the evening."""
+    net, rng = hj.read_inp(public / "PacificCity.inp"), np.random.default_rng(0)
+    factors = rng.uniform(0.9, 1.1, (64, len(net.pipe_ids)))[1], rng.uniform(0.9, 1.1, 64)[1]
+    net = net.replace(
+        roughness=factors[0] * net.params.roughness,
+        demand_multiplier=factors[1] * net.params.demand_multiplier,
+    )
+    assert hj.simulate(net, model="quasi-steady", duration=86400.0, throw=False).ok

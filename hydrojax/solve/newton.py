@@ -26,6 +26,7 @@ _STEADY_ITERATIONS, _STAGE_ITERATIONS = 300, 60
 # To break cycles, modes change ever more warily: after every iteration at first, then in rounds
 # once the flows have roughly settled, then once they have fully, and at last one link at a time.
 _EAGER_ITERATIONS, _ROUGH_ROUNDS, _JOINT_ROUNDS = 6, 2, 6
+_CYCLING = 2  # changes of one link, beyond which it counts as cycling
 # Outlets are many and seldom cycle, so they stay eager for longer.
 _EAGER_OUTLET_ITERATIONS = 30
 # Up to this many links, an iteration is so short that it pays to compile the loop as one unit.
@@ -88,7 +89,11 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
         new = Point(flow, old.head - step.node, old.draw - step.outlet, *modes)
 
         start, end = map(once, problem.system.at_ends(new.head))
-        wanted = once(link_modes(problem, new, start, end))
+        wanted = link_modes(problem, new, start, end)
+        # Going straight from shut to active is a guess. With only a trickle behind the valve it
+        # is wrong, and shuts the next one, so a valve that keeps changing goes by way of open.
+        wary = (state.changes > _CYCLING) & new.shut & (wanted == Mode.ACTIVE)
+        wanted = once(jnp.where(wary, Mode.OPEN, wanted))
         wanted_outlets = outlet_modes(problem, new)
         restless, stalling = wanted != new.mode, wanted == Mode.STALLED
         turn = state.changes * len(flow) + jnp.arange(len(flow), dtype=jnp.int32)
@@ -255,7 +260,7 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
     search = solution.state
     converged = (solution.result == optx.RESULTS.successful) & (apart(search.done.astype(int)) > 0)
     found = Point(*solution.value, search.mode, search.outlet_mode)
-    return Root(select(converged, found, guess), converged, search.changes > 2)
+    return Root(select(converged, found, guess), converged, search.changes > _CYCLING)
 
 
 @eqx.filter_custom_jvp
