@@ -12,10 +12,11 @@ from plotly.colors import qualitative
 from hydrojax.errors import clock
 from hydrojax.network.topology import Topology
 from hydrojax.network.units import HOUR
-from hydrojax.plot.layout import positions
+from hydrojax.plot.layout import landmarks, link_ends, positions
 
 # Beyond these the slider skips reports, to keep the page small.
 _MOST_FRAMES, _MOST_VALUES = 300, 1_000_000
+_SYMBOLS = {"reservoir": "square", "tank": "triangle-up", "pump": "cross", "valve": "bowtie"}
 
 
 class Layer(NamedTuple):
@@ -33,7 +34,7 @@ def _text(text: str) -> str:
 
 def map_figure(topology: Topology, time: np.ndarray, nodes: Layer, links: Layer) -> go.Figure:
     points = positions(topology)
-    ends = np.stack([points[topology.start], points[topology.end]], axis=1)
+    ends = link_ends(topology)
     path = np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], axis=1).reshape(-1, 2)
     middles, size = ends.mean(axis=1), float(np.clip(110 / len(points) ** 0.5, 4, 12))
     line = {"color": "#aaa", "width": 1}
@@ -42,24 +43,12 @@ def map_figure(topology: Topology, time: np.ndarray, nodes: Layer, links: Layer)
             x=path[:, 0], y=path[:, 1], mode="lines", line=line, hoverinfo="skip", showlegend=False
         )
     ]
-    for name, symbol, where in (
-        ("reservoir", "square-open", points[topology.reservoirs]),
-        ("tank", "triangle-up-open", points[topology.tanks]),
-        ("pump", "cross-open", middles[topology.pumps]),
-        ("valve", "bowtie-open", middles[topology.valves]),
-    ):
-        if len(where):
-            marker = {"symbol": symbol, "size": 18 if len(where) <= 40 else 8, "color": "#333"}
-            traces.append(
-                go.Scatter(
-                    x=where[:, 0],
-                    y=where[:, 1],
-                    mode="markers",
-                    marker=marker,
-                    name=name,
-                    hoverinfo="skip",
-                )
-            )
+    for name, where in landmarks(topology).items():
+        (x, y), big = where.T, 18 if len(where) <= 40 else 8
+        marker = {"symbol": f"{_SYMBOLS[name]}-open", "size": big, "color": "#333"}
+        traces.append(
+            go.Scatter(x=x, y=y, mode="markers", marker=marker, name=name, hoverinfo="skip")
+        )
 
     link_names = [topology.describe_link(link) for link in range(len(ends))]
     node_names = [f"node {name}" for name in topology.node_ids]

@@ -40,6 +40,23 @@ def positions(topology: Topology) -> Points:
     return points
 
 
+def link_ends(topology: Topology) -> Float[np.ndarray, "link 2 2"]:
+    points = positions(topology)
+    return np.stack([points[topology.start], points[topology.end]], axis=1)
+
+
+def landmarks(topology: Topology) -> dict[str, Float[np.ndarray, "element 2"]]:
+    """Where to mark the reservoirs, tanks, pumps and valves, for the kinds that there are."""
+    points, middles = positions(topology), link_ends(topology).mean(axis=1)
+    places = {
+        "reservoir": points[topology.reservoirs],
+        "tank": points[topology.tanks],
+        "pump": middles[topology.pumps],
+        "valve": middles[topology.valves],
+    }
+    return {kind: where for kind, where in places.items() if len(where)}
+
+
 def _by_distance(graph: sparse.csr_array) -> Points:
     """Distances on the page follow the number of links between nodes: pivot scaling, and then,
     for a small network, stress majorisation."""

@@ -13,11 +13,12 @@ from matplotlib.colors import CenteredNorm, Normalize
 from hydrojax.errors import clock, suggestion
 from hydrojax.network.network import Network
 from hydrojax.plot.axes import UnitSystem, axes_or_new, plain, scale_of
-from hydrojax.plot.layout import positions
+from hydrojax.plot.layout import landmarks, link_ends, positions
 from hydrojax.solve.result import QUANTITIES, Result, State
 
 Values = str | ArrayLike | Mapping[str, float] | pd.Series
 _PARAMETERS = {"node": ("elevation",), "link": ("roughness", "diameter", "length", "minor_loss")}
+_MARKERS = {"reservoir": "s", "tank": "^", "pump": "P", "valve": "d"}
 _UNCOLOURED = "0.7"
 
 
@@ -54,7 +55,7 @@ def network_map(
     """
     topology, ax = net.topology, axes_or_new(ax, (7.0, 5.0))
     points, size = positions(topology), float(np.clip(2500 / len(net.node_ids), 2, 36))
-    ends = np.stack([points[topology.start], points[topology.end]], axis=1)
+    ends = link_ends(topology)
     row: Any = ...
     if isinstance(result, Result):
         row = int(np.abs(np.asarray(result.time) - (time or 0.0)).argmin())
@@ -92,19 +93,12 @@ def network_map(
     elif links is None:
         ax.scatter(*points[topology.junctions].T, s=size / 3, c="0.35", zorder=3)
 
-    middles = ends.mean(axis=1)
-    for name, marker, where in (
-        ("reservoir", "s", points[topology.reservoirs]),
-        ("tank", "^", points[topology.tanks]),
-        ("pump", "P", middles[topology.pumps]),
-        ("valve", "d", middles[topology.valves]),
-    ):
-        if len(where):
-            area, layer = (70, 5) if len(where) <= 40 else (14, 3)
-            style = {"facecolors": "white", "edgecolors": "black", "linewidths": area / 70}
-            if name in ("reservoir", "tank") and coloured[getattr(topology, f"{name}s")].any():
-                area, layer = 3 * area, 3  # around the node's colour, not over it
-            ax.scatter(*where.T, s=area, marker=marker, label=name, zorder=layer, **style)
+    for name, where in landmarks(topology).items():
+        area, layer = (70, 5) if len(where) <= 40 else (14, 3)
+        style = {"facecolors": "white", "edgecolors": "black", "linewidths": area / 70}
+        if name in ("reservoir", "tank") and coloured[getattr(topology, f"{name}s")].any():
+            area, layer = 3 * area, 3  # around the node's colour, not over it
+        ax.scatter(*where.T, s=area, marker=_MARKERS[name], label=name, zorder=layer, **style)
     for name, point in zip(net.node_ids, points, strict=True) if ids else ():
         ax.annotate(plain(name), point, (5, 5), textcoords="offset points", fontsize="x-small")
     ax.legend(
