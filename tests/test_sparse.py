@@ -1,3 +1,5 @@
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -7,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.test_util import check_grads
 
+from hydrojax.sparse import pattern
 from hydrojax.sparse.laplacian import Laplacian, SparseElimination, solve
-from hydrojax.sparse.ordering import elimination_rounds
 from hydrojax.sparse.plan import Plan
+from hydrojax.sparse.program import TILE
 
 
 def random_system(seed, nodes, symmetric):
@@ -29,7 +32,7 @@ def random_system(seed, nodes, symmetric):
         matrix[[i, j], i] += f, -f
         matrix[[j, i], j] += b, -b
     matrix = np.where(free & free[:, None], matrix, np.eye(nodes))
-    weights = map(jnp.asarray, (forward, backward, ground))
+    weights = map(jax.device_put, (forward, backward, ground))
     return (
         Laplacian(*weights, Plan(start, end, free, symmetric, ground > 0)),
         matrix,
@@ -92,6 +95,63 @@ def test_the_solve_has_second_derivatives_in_both_modes():
     check_grads(solution, (jnp.zeros_like(operator.forward), vector), order=2, atol=1e-4, rtol=1e-4)
 
 
-def test_a_long_chain_takes_few_rounds():
-    chain = {i: {j for j in (i - 1, i + 1) if 0 <= j < 1000} for i in range(1000)}
-    assert len(list(elimination_rounds(chain))) <= 12
+def test_a_long_chain_takes_few_levels():
+    left, right = np.arange(999), np.arange(1, 1000)
+    chain = pattern.Pattern(np.append(left, right), np.append(right, left), ground=1000)
+    assert chain.level.max() <= 12
+
+
+@pytest.mark.parametrize(
+    ("seed", "nodes", "symmetric", "degree"),
+    [(3, 150, True, 4), (4, 150, False, 4), (5, 13, False, 0)],
+)
+def test_a_dense_core_in_tiles_gives_the_same_answers(monkeypatch, seed, nodes, symmetric, degree):
+    monkeypatch.setattr(pattern, "CORE_UPDATES", 0)
+    monkeypatch.setattr(pattern, "CORE_DEGREE", degree)
+    operator, matrix, vector = random_system(seed, nodes, symmetric)
+    assert len(operator.plan.factor.products.rows)
+    vector, scales = vector * operator.plan.free, jnp.array([1.0, 4.0])
+
+    def scaled(scale):
+        return solve(jax.tree.map(lambda w: scale * w, operator.T), vector)
+
+    direct, batch = jax.jit(lambda s: (solve(operator, vector), jax.vmap(scaled)(s)))(scales)
+    np.testing.assert_allclose(direct, np.linalg.solve(matrix, vector), rtol=1e-8, atol=1e-10)
+    expected = np.linalg.solve(matrix.T, vector) / scales[:, None]
+    np.testing.assert_allclose(batch, expected, rtol=1e-8, atol=1e-10)
+    exported = jax.export.export(jax.jit(scaled), platforms=["cuda"])(1.0)
+    assert "stablehlo.while" in exported.mlir_module()
+
+
+def in_numpy(program, x, v, width):
+    """Run a program as an accelerator does: a chunk reads everything before it writes."""
+    x, parts = x.copy(), [steps for steps in (program.updates, program.products) if steps]
+    chunks = []
+    for kind, steps in enumerate(parts):
+        table, place = steps.chunks(width)
+        stage = np.zeros(len(table), int)
+        stage[place] = 0 if steps.stage is None else steps.stage
+        chunks += [(at, kind, rows) for at, rows in zip(stage, table, strict=True)]
+    for _, is_product, (a, b, c, d) in sorted(chunks, key=lambda chunk: chunk[:2]):
+        if is_product:
+            tiles = x.reshape(-1, TILE, TILE)
+            np.add.at(tiles, a, np.einsum("nki,nk,nkj->nij", tiles[c], tiles[d, 0], tiles[b]))
+        else:
+            factors = x if v is None else v
+            np.add.at(x, a, x[b] * factors[c] / factors[d])
+    return x
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 10**6), st.integers(2, 120), st.booleans(), st.sampled_from([0, 2, 5, 99]))
+def test_the_steps_of_a_level_can_run_side_by_side(seed, nodes, symmetric, degree):
+    with mock.patch.multiple(pattern, CORE_UPDATES=0, CORE_DEGREE=degree, _DISTRICT=16):
+        operator, matrix, vector = random_system(seed, nodes, symmetric)
+    plan, values = operator.plan, np.zeros(operator.plan.size)
+    forward, backward, ground = map(np.asarray, jax.tree.leaves(operator))
+    given = [~plan.free, [1, 0], forward, backward[plan.directed], ground[plan.grounded]]
+    values[: plan.given] = np.concatenate(given)
+    factors = in_numpy(plan.factor, values, None, 64)
+    for program, dense in ((plan.solve, matrix), (plan.solve_transposed, matrix.T)):
+        found = in_numpy(program, np.append(vector, 0), factors, 64)[:-1] / factors[:nodes]
+        np.testing.assert_allclose(found, np.linalg.solve(dense, vector), rtol=1e-7, atol=1e-9)

@@ -86,7 +86,7 @@ class SparseElimination(lx.AbstractLinearSolver[Factors]):
         pivots = np.append(~plan.free, [1.0, 0.0])
         weights = operator.forward, take(operator.backward, plan.directed)
         fill = np.zeros(plan.size - plan.given)
-        values = jnp.concatenate([operator.ground, pivots, *weights, fill])
+        values = jnp.concatenate([pivots, *weights, take(operator.ground, plan.grounded), fill])
         return Factors(plan.factor(values), plan, operator.transposed)
 
     def compute(
@@ -95,7 +95,7 @@ class SparseElimination(lx.AbstractLinearSolver[Factors]):
         plan = state.plan
         substitute = plan.solve_transposed if state.transposed else plan.solve
         scaled = substitute(jnp.concatenate([vector, np.zeros(1)]), state.values)[:-1]
-        return scaled / state.values[plan.nodes : 2 * plan.nodes], lx.RESULTS.successful, {}
+        return scaled / state.values[: plan.nodes], lx.RESULTS.successful, {}
 
     def transpose(self, state: Factors, options: dict[str, Any]) -> tuple[Factors, dict[str, Any]]:
         return Factors(state.values, state.plan, not state.transposed), options
