@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from hydrojax.network.network import element_ids
 from hydrojax.network.params import FIELDS, Params, Sign
 from hydrojax.network.topology import PumpKind, Topology
-from hydrojax.sparse.kernels import least, together
+from hydrojax.sparse.kernels import least, some, together
 
 _FLOORS = {"any": -np.finfo(float).max, "non-negative": 0.0, "positive": np.finfo(float).tiny}
 
@@ -80,9 +80,9 @@ def find_invalid(topology: Topology, params: Params) -> Int[Array, "2"]:
     floors = np.repeat([_FLOORS[requirement.sign] for requirement in _REQUIREMENTS], sizes)
     rows = [np.arange(margin.size) // (*margin.shape, 1, 1)[1] for margin in margins]
     codes = np.concatenate([(which << 32) + row for which, row in enumerate(rows)])
-    valid, none = (values >= floors) & (values < jnp.inf), len(margins) << 32
-    (first,) = together(least(jnp.where(valid, none, codes)))
-    return jnp.where(first < none, (first >> np.array([32, 0])) & 0xFFFFFFFF, -1)
+    invalid, none = ~((values >= floors) & (values < jnp.inf)), len(margins) << 32
+    first, found = together(least(jnp.where(invalid, codes, none)), some(invalid))
+    return jnp.where(found, (first >> np.array([32, 0])) & 0xFFFFFFFF, -1)
 
 
 def explain_invalid(topology: Topology, requirement: int, element: int) -> str:

@@ -32,11 +32,16 @@ def multipliers(
     lengths = topology.pattern_length
     if not lengths.size:
         return jnp.ones(1)
-    rows, now = np.arange(len(lengths)), period(topology, time).astype(jnp.int32)
-    values = params.patterns[rows, now % lengths]
+    first, now = np.arange(len(lengths)) * params.patterns.shape[1], period(topology, time)
+
+    def during(number: Array) -> Array:
+        within = number - lengths * jnp.floor(number / lengths)
+        return take(params.patterns.ravel(), first + within)
+
+    values = during(now)
     if width is not None:
         fraction = 1 - (period_end(topology, time) - time) / width
-        values = ramp(values, params.patterns[rows, (now + 1) % lengths], fraction)
+        values = ramp(values, during(now + 1), fraction)
     return jnp.append(values, 1.0)
 
 

@@ -15,7 +15,7 @@ from hydrojax.physics.pumps import PumpArray
 from hydrojax.physics.system import LinkArray, LinkMask, NodeArray, System
 from hydrojax.physics.tanks import TankArray
 from hydrojax.physics.valves import Valves, throttling
-from hydrojax.sparse.kernels import add_at, take
+from hydrojax.sparse.kernels import take
 
 
 class Mode(IntEnum):
@@ -160,14 +160,6 @@ def _directions(system: System, channels: Channels, limits: Limits) -> tuple[Lin
     forward = (channels.opening > 0) & (~is_pump | (channels.setting > 0))
     checking = topology.is_valve(ValveKind.PRV, ValveKind.PSV) & (channels.regulating > 0)
     backward = forward & ~layout.one_way & ~checking
-
-    if not layout.tank_links.size:
-        return forward, backward
-
-    # One table for both directions: its rows are the links forward, and then backward.
-    links, tanks, inward = len(is_pump), len(topology.tank_ids), layout.into_tank > 0
-    barring = jnp.concatenate([limits.full & ~topology.tank_overflows, limits.empty])
-    reason = np.append(layout.tank_of_link + tanks * ~inward, layout.tank_of_link + tanks * inward)
-    rows = np.append(layout.tank_links, layout.tank_links + links)
-    bars = add_at(jnp.zeros(2 * links, jnp.int8), rows, take(barring, reason).astype(jnp.int8))
-    return forward & (bars[:links] == 0), backward & (bars[links:] == 0)
+    from_full, to_full = system.at_tanks(limits.full & ~topology.tank_overflows)
+    from_empty, to_empty = system.at_tanks(limits.empty)
+    return forward & ~(to_full | from_empty), backward & ~(from_full | to_empty)

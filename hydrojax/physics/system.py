@@ -121,6 +121,17 @@ class System(eqx.Module):
         """The values at each link's start, and at its end."""
         return take(values, self.topology.start), take(values, self.topology.end)
 
+    def at_tanks(self, marked: Bool[Array, " tank"]) -> tuple[LinkMask, LinkMask]:
+        """Whether each link starts at a marked tank, and whether it ends at one."""
+        topology, first = self.topology, self.topology.tanks.start
+
+        def at(node: np.ndarray) -> LinkMask:
+            if not (is_tank := node >= first).any():
+                return jnp.asarray(is_tank)
+            return is_tank & take(marked, np.maximum(node - first, 0))
+
+        return at(topology.start), at(topology.end)
+
     def tank_inflow(self, flow: LinkArray) -> TankArray:
         """The rate at which each tank fills, after its own demand."""
         layout = self.layout

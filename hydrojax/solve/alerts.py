@@ -10,7 +10,7 @@ from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.system import NodeArray
 from hydrojax.solve.failure import name_links
-from hydrojax.sparse.kernels import patch, some, together
+from hydrojax.sparse.kernels import anywhere, patch
 
 _NEGLIGIBLE = 1e-3  # metres
 
@@ -50,7 +50,7 @@ class Alerts(eqx.Module):
 
     def any(self) -> Array:
         times = [self.negative_pressure, self.cannot_deliver, self.beyond_curve]
-        return together(some(jnp.concatenate(times) >= 0))[0]
+        return anywhere(jnp.concatenate(times) >= 0)
 
     def messages(self, topology: Topology) -> list:
         """A sentence for each kind of trouble. A batch gives a list for each member."""

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from hydrojax.solve.newton import select
+from hydrojax.sparse.kernels import unhoisted
 
 Count = Int[Array, ""]
 
@@ -55,12 +56,16 @@ def _plain(loop: March, args: PyTree) -> tuple[Callable[[_Walk], Array], Callabl
 @eqx.filter_custom_vjp
 def _reversible(inputs: tuple[PyTree, PyTree], loop: March, slots: int) -> _Walk:
     args, state = inputs
-    return lax.while_loop(*_plain(loop, args), _Walk(jnp.zeros((), int), state))
+
+    def onward(walk: _Walk) -> _Walk:
+        return _plain(loop, unhoisted(args, walk.steps))[1](walk)
+
+    return lax.while_loop(_plain(loop, args)[0], onward, _Walk(jnp.zeros((), int), state))
 
 
 def _noted(loop: March, args: PyTree, walk: _Walk, ring: PyTree) -> tuple[_Walk, PyTree]:
     """Take a step, and keep its start and its root in a ring of the latest steps."""
-    state, found = loop.step(args, walk.state, None)
+    state, found = loop.step(unhoisted(args, walk.steps), walk.state, None)
 
     def keep(table: Array, row: Array) -> Array:
         return lax.dynamic_update_index_in_dim(table, row, lax.rem(walk.steps, len(table)), 0)

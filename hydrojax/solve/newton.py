@@ -18,7 +18,17 @@ from hydrojax.physics.residual import Rows, heads, residual
 from hydrojax.physics.status import link_modes, outlet_modes, starving
 from hydrojax.physics.system import LinkArray, LinkMask
 from hydrojax.solve.jacobian import Jacobian
-from hydrojax.sparse.kernels import apart, least, once, patch, some, together, total
+from hydrojax.sparse.kernels import (
+    anywhere,
+    apart,
+    least,
+    once,
+    patch,
+    some,
+    together,
+    total,
+    unhoisted,
+)
 
 Flag = Bool[Array, ""]
 Modes = tuple[LinkArray, Float[Array, " outlet"]]
@@ -79,7 +89,7 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
         state: _Search,
         tags: frozenset[object],
     ) -> tuple[Rows, _Search, None]:
-        problem, modes = args[0], (state.mode, state.outlet_mode)
+        problem, modes = unhoisted(args[0], state.iteration), (state.mode, state.outlet_mode)
         old = Point(*y, *modes)
         jacobian = Jacobian(problem, old)
         rows = residual(problem, old, jacobian.across)  # as `fn`, but with the laws already known
@@ -124,7 +134,7 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
             # Such a pump's head is what opens the valves ahead of it, so it gives up last.
             may_stall = converged & (~any_other | (state.rounds >= _JOINT_ROUNDS))
             changing &= ~stalling | may_stall
-            (switching,) = together(some(changing))
+            switching = anywhere(changing)
         outlets_go = near | (state.iteration < _EAGER_OUTLET_ITERATIONS)
         outlets_restless = jnp.any(wanted_outlets != new.outlet_mode)
         modes = (

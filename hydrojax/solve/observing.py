@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,7 @@ from hydrojax.solve.result import State
 from hydrojax.solve.rigid import Rigid
 from hydrojax.solve.rules import link_status
 from hydrojax.solve.steady import Time
-from hydrojax.sparse.kernels import add_at
+from hydrojax.sparse.kernels import add_at, put
 
 Model = QuasiSteady | Rigid
 
@@ -30,6 +31,7 @@ def spoilt(values: Array, ok: Array) -> Array:
     return values if values.dtype == bool else jnp.where(ok, values, -1).astype(values.dtype)
 
 
+@eqx.filter_jit  # so that the final state reuses the reports' trace
 def observe(model: Model, y: Any, time: Time, alerts: Alerts, invalid: Array) -> State:
     operation, point, ok = model.operation, y.point, ~y.fault.failed
     system, topology = operation.system, operation.system.topology
@@ -40,7 +42,7 @@ def observe(model: Model, y: Any, time: Time, alerts: Alerts, invalid: Array) ->
     is_junction = np.arange(len(drawn)) < topology.junctions.stop
     demand = jnp.where(is_junction, drawn, -system.net_outflow(point.flow))
     power, efficiency = pump_duty(problem, point)
-    switch_time = jnp.zeros_like(point.flow).at[operation.wiring.commanded].set(y.switched)
+    switch_time = put(jnp.zeros_like(point.flow), operation.wiring.commanded, y.switched)
     quantities = {
         "head": point.head,
         "pressure": point.head - system.elevation,

@@ -17,7 +17,7 @@ from hydrojax.physics.patterns import INSTANT, multipliers
 from hydrojax.physics.problem import Channels
 from hydrojax.physics.system import NodeArray, System
 from hydrojax.solve.commands import OPENING, REGULATING, SETTING, Actions, Command, Targets
-from hydrojax.sparse.kernels import take
+from hydrojax.sparse.kernels import put, take
 
 NEVER = 1e30  # finite, so that derivatives through unused times stay finite
 ControlArray = Float[Array, " control"]
@@ -144,10 +144,8 @@ class Operation(eqx.Module):
         return Channels(full[OPENING], full[SETTING], full[REGULATING])
 
     def spread(self, command: Command) -> Float[Array, "3 link"]:
-        source = np.arange(self.standing.size).reshape(self.standing.shape)
-        source[:, self.wiring.commanded] = source.size + np.arange(command.size).reshape(3, -1)
-        both = jnp.concatenate([self.standing.ravel(), command.ravel()])
-        return take(both, source.ravel()).reshape(source.shape)
+        rows = zip(self.standing, command, strict=True)
+        return jnp.stack([put(full, self.wiring.commanded, own) for full, own in rows])
 
     def next_times(self, after: ArrayLike) -> ControlArray:
         """When each timed control next acts, strictly `after` some time."""

@@ -17,7 +17,7 @@ from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.commands import Command
 from hydrojax.solve.failure import Reason
 from hydrojax.solve.newton import Root, select
-from hydrojax.sparse.kernels import add_at, some, take, together
+from hydrojax.sparse.kernels import anywhere
 
 _KILOWATT_HOUR = 3.6e6
 
@@ -50,19 +50,17 @@ class Fault(eqx.Module):
         fault = self.note(~root.converged, Reason.NO_CONVERGENCE, time, root.cycling)
         if problem.inertia is None and problem.system.pumps.constant_power.any():
             pumps = overpowered(problem, point)
-            fault = fault.note(together(some(pumps))[0], Reason.IMPOSSIBLE_HEAD, time, pumps)
+            fault = fault.note(anywhere(pumps), Reason.IMPOSSIBLE_HEAD, time, pumps)
         return fault.note_cut_off(problem, point, problem.starving_head, time)
 
     def note_cut_off(self, problem: Problem, point: Point, limit: float, time: Array) -> "Fault":
-        (cut_off,) = together(some(starving(problem, point, head_drop(problem, point), limit)))
+        cut_off = anywhere(starving(problem, point, head_drop(problem, point), limit))
         return self.note(cut_off, Reason.CUT_OFF, time, flow_is_held(problem, point))
 
     def note_dry(self, problem: Problem, empty: Array, inflow: TankArray, time: Array) -> "Fault":
-        ends = problem.system.layout.tank_of_link
         dry = empty & (inflow < -FLOW_TOLERANCE) & (problem.system.params.tank_demand > 0)
-        links = jnp.zeros(len(self.links), jnp.int8)
-        links = add_at(links, problem.system.layout.tank_links, take(dry, ends).astype(jnp.int8))
-        return self.note(together(some(dry))[0], Reason.TANK_DRY, time, links > 0)
+        links = jnp.logical_or(*problem.system.at_tanks(dry))
+        return self.note(anywhere(dry), Reason.TANK_DRY, time, links)
 
     def result(self) -> diffrax.RESULTS:
         failed: Any = diffrax.RESULTS.nonlinear_divergence

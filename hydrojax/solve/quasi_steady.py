@@ -31,7 +31,7 @@ from hydrojax.solve.steady import (
     settle,
     steady_problem,
 )
-from hydrojax.sparse.kernels import patch
+from hydrojax.sparse.kernels import patch, put, take
 
 # As in EPANET, a tank within this many seconds of a limit or a control's level has reached it.
 _SLACK = 1.0
@@ -115,7 +115,7 @@ def _step(
         command = jnp.where(first, command, ruled)
     controls, tank, gap = model.volumes_to_controls(point.head)
     nearly = jnp.abs(gap) <= _SLACK * jnp.abs(y.rates.volume[tank])
-    nearly = jnp.zeros(len(operation.time), bool).at[controls].set(nearly)
+    nearly = put(jnp.zeros(len(operation.time), bool), controls, nearly)
     command = obey_controls(operation, command, t0, t1, point.head, also=nearly)
     reopened = first | newly_open(operation, y.command, command)
     tank_head = point.head[operation.system.topology.tanks]
@@ -142,7 +142,7 @@ def _step_end(model: QuasiSteady, time: Time, until: Time, y: Progress) -> Time:
     rising = operation.wiring.trigger[controls] == Trigger.ABOVE
     approaching = moving[tank] & (rising == (inflow[tank] > 0)) & (gap / rate[tank] > 0)
     at_level = jnp.where(approaching, time + gap / rate[tank], NEVER)
-    at_control = operation.next_times(time).at[controls].set(at_level)
+    at_control = put(operation.next_times(time), controls, at_level)
     if not operation.wiring.scheduled:
         at_control = jnp.where(_would_act(operation, y), at_control, NEVER)
 
@@ -160,8 +160,8 @@ def _would_act(operation: Operation, y: Progress) -> Array:
     opens = controls.value[OPENING] > 0
     sets = controls.sets[REGULATING] & (controls.value[REGULATING] > 0)
     idle = sets & operation.system.layout.is_regulator[link]
-    idle &= y.point.mode[link] != Mode.ACTIVE
-    return controls.would_change(y.command) | (opens & y.point.shut[link]) | idle
+    idle &= take(y.point.mode, link) != Mode.ACTIVE
+    return controls.would_change(y.command) | (opens & take(y.point.shut, link)) | idle
 
 
 def _first_rule_action(model: QuasiSteady, time: Time, end: Time, y: Progress) -> Time:

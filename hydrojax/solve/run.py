@@ -122,7 +122,8 @@ class Run(eqx.Module):
 
     def last(self, carry: Carry) -> State:
         end = self.t0 + jnp.asarray(self.plan.stops.end)[-1]
-        return observe(self.model, carry.y, end, carry.alerts, self.invalid)
+        state = observe(self.model, carry.y, end, carry.alerts, self.invalid)
+        return dataclasses.replace(state, _alerts=carry.alerts)  # which are noted already
 
 
 @eqx.filter_jit

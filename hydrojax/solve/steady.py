@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,7 +21,7 @@ from hydrojax.solve.failure import Reason
 from hydrojax.solve.newton import Root, differentiable, find_root, select
 from hydrojax.solve.operation import Operation
 from hydrojax.solve.progress import Fault, Integrals, Progress, meter_rates
-from hydrojax.sparse.kernels import patch
+from hydrojax.sparse.kernels import patch, put
 
 Time = Float[Array, ""]
 # Heads that went through a volume and back are equal to within this, in metres.
@@ -39,6 +40,7 @@ def tank_limits(system: System, tank_head: TankArray) -> Limits:
     )
 
 
+@eqx.filter_jit  # so that steps and reports share one trace
 def steady_problem(operation: Operation, time: Time, command: Command, tank_head: Array) -> Problem:
     system = operation.system
     factors = multipliers(system.topology, system.params, time)
@@ -160,7 +162,7 @@ def come_to_rest(operation: Operation, time: Time, y: Progress) -> Progress:
 
 def newly_open(operation: Operation, before: Command, after: Command) -> LinkMask:
     opened = (before[OPENING] <= 0) & (after[OPENING] > 0)
-    return jnp.zeros(operation.standing.shape[1], bool).at[operation.wiring.commanded].set(opened)
+    return put(jnp.zeros(operation.standing.shape[1], bool), operation.wiring.commanded, opened)
 
 
 def _obey_pressure_controls(
@@ -194,4 +196,4 @@ def _obey_pressure_controls(
     root = Root(before.point, jnp.array(True), nothing)
     carry = root, jnp.full(slots, NONE, jnp.int32), reopened, jnp.ones(slots, bool), 0
     root, winners, _, changed, _ = lax.while_loop(unfinished, solve_and_act, carry)
-    return Found(root, winners, nothing.at[wiring.commanded].set(changed))
+    return Found(root, winners, put(nothing, wiring.commanded, changed))

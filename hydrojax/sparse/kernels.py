@@ -6,11 +6,13 @@ indices, and each plain reduction takes three.
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, Shaped
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 _GATHER = lax.GatherDimensionNumbers((), (0,), (0,))
 _SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
@@ -46,6 +48,17 @@ def patch(
     return jnp.concatenate([values[: span.start], new.astype(values.dtype), values[span.stop :]])
 
 
+def put(
+    values: Shaped[Array, " n"], index: Int[np.ndarray, " k"], new: Shaped[Array, " k"]
+) -> Shaped[Array, " n"]:
+    """`values.at[index].set(new)`, for rising indices. It fuses with what comes next."""
+    if not index.size or index[-1] - index[0] < len(index):
+        return patch(values, slice(index[0], index[-1] + 1), new) if index.size else values
+    source = np.full(len(values), -1)
+    source[index] = np.arange(len(index))
+    return jnp.where(source < 0, values, take(new, np.maximum(source, 0)))
+
+
 def some(mask: Bool[Array, " n"]) -> Reduction:
     return lax.bitwise_or, False, mask
 
@@ -70,6 +83,12 @@ def together(*reductions: Reduction) -> tuple[Array, ...]:
     return lax.reduce(vectors, starts, combine, (0,))
 
 
+def anywhere(mask: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """`mask.any()`. XLA leaves a pair of reductions whole, but makes a tree of a single one."""
+    yes, no = together(some(mask), (lax.bitwise_and, True, ~mask))
+    return yes & ~no
+
+
 def apart(count: Int[Array, ""]) -> Int[Array, ""]:
     """`count`, which must not be negative, by way of a sort.
 
@@ -92,3 +111,12 @@ def exp_once(x: Array) -> Array:
 
 
 exp_once.defjvps(lambda tangent, value, x: tangent * value)
+
+
+def unhoisted(constants: PyTree, counter: Array) -> PyTree:
+    """What a loop only reads, made to look as if it changed with the loop's `counter`.
+
+    Otherwise XLA moves all that follows from it alone out of the loop, into many tiny kernels.
+    """
+    arrays, rest = eqx.partition(constants, lambda leaf: isinstance(leaf, Tracer))
+    return eqx.combine(lax.optimization_barrier((arrays, counter))[0], rest)
