@@ -40,7 +40,7 @@ _CYCLING = 2  # changes of one link, beyond which it counts as cycling
 # Outlets are many and seldom cycle, so they stay eager for longer.
 _EAGER_OUTLET_ITERATIONS = 30
 # Up to this many links, an iteration is so short that it pays to compile the loop as one unit.
-_SMALL_NETWORK = 1000
+_SMALL_NETWORK = 600
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
