@@ -147,11 +147,10 @@ def in_numpy(program, x, v, width):
 def test_the_steps_of_a_level_can_run_side_by_side(seed, nodes, symmetric, degree):
     with mock.patch.multiple(pattern, CORE_UPDATES=0, CORE_DEGREE=degree, _DISTRICT=16):
         operator, matrix, vector = random_system(seed, nodes, symmetric)
-    plan, values = operator.plan, np.zeros(operator.plan.size)
-    forward, backward, ground = map(np.asarray, jax.tree.leaves(operator))
-    given = [~plan.free, [1, 0], forward, backward[plan.directed], ground[plan.grounded]]
-    values[: plan.given] = np.concatenate(given)
-    factors = in_numpy(plan.factor, values, None, 64)
+    plan, (forward, backward, ground) = operator.plan, map(np.asarray, jax.tree.leaves(operator))
+    given = np.concatenate([[0, 1], forward, backward[plan.directed], ground[plan.grounded]])
+    factors = in_numpy(plan.factor, given[plan.source], None, 64)
     for program, dense in ((plan.solve, matrix), (plan.solve_transposed, matrix.T)):
-        found = in_numpy(program, np.append(vector, 0), factors, 64)[:-1] / factors[:nodes]
-        np.testing.assert_allclose(found, np.linalg.solve(dense, vector), rtol=1e-7, atol=1e-9)
+        found = in_numpy(program, vector[plan.order], factors, 64)[plan.rank] / factors[plan.rank]
+        expected = np.linalg.solve(dense, vector)
+        np.testing.assert_allclose(found[plan.free], expected[plan.free], rtol=1e-7, atol=1e-9)

@@ -35,7 +35,7 @@ def multipliers(
     first, now = np.arange(len(lengths)) * params.patterns.shape[1], period(topology, time)
 
     def during(number: Array) -> Array:
-        within = number - lengths * jnp.floor(number / lengths)
+        within = number - lengths * jnp.floor((number + 0.5) / lengths)  # safe from rounding
         return take(params.patterns.ravel(), first + within)
 
     values = during(now)

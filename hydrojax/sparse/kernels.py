@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, Bool, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Int, PyTree, Real, Shaped
 
 _GATHER = lax.GatherDimensionNumbers((), (0,), (0,))
 _SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
@@ -21,7 +21,7 @@ _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 Reduction = tuple[Callable[[Array, Array], Array], float | int | bool, Array]
 
 
-def take(values: Shaped[Array, " n"], index: Int[np.ndarray, " k"]) -> Shaped[Array, " k"]:
+def take(values: Shaped[Array, " n"], index: Real[np.ndarray | Array, " k"]) -> Shaped[Array, " k"]:
     """`values[index]`, for indices that are in bounds and not negative."""
     if not index.size:
         return values[:0]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from hydrojax.sparse.kernels import add_at, take
+from hydrojax.sparse.kernels import add_at, once, take
 from hydrojax.sparse.plan import Plan
 
 NodeVector = Float[Array, " node"]
@@ -83,19 +83,21 @@ class SparseElimination(lx.AbstractLinearSolver[Factors]):
         if not isinstance(operator, Laplacian):
             raise TypeError(f"SparseElimination needs a Laplacian, not {type(operator).__name__}.")
         plan = operator.plan
-        pivots = np.append(~plan.free, [1.0, 0.0])
-        weights = operator.forward, take(operator.backward, plan.directed)
-        fill = np.zeros(plan.size - plan.given)
-        values = jnp.concatenate([pivots, *weights, take(operator.ground, plan.grounded), fill])
-        return Factors(plan.factor(values), plan, operator.transposed)
+        backward, ground = (
+            take(operator.backward, plan.directed),
+            take(operator.ground, plan.grounded),
+        )
+        given = once(jnp.concatenate([np.array([0.0, 1.0]), operator.forward, backward, ground]))
+        return Factors(plan.factor(take(given, plan.source)), plan, operator.transposed)
 
     def compute(
         self, state: Factors, vector: NodeVector, options: dict[str, Any]
     ) -> tuple[NodeVector, lx.RESULTS, dict[str, Any]]:
         plan = state.plan
         substitute = plan.solve_transposed if state.transposed else plan.solve
-        scaled = substitute(jnp.concatenate([vector, np.zeros(1)]), state.values)[:-1]
-        return scaled / state.values[: plan.nodes], lx.RESULTS.successful, {}
+        scaled = substitute(take(vector, plan.order), state.values)
+        found = take(scaled / state.values[: len(scaled)], plan.rank)
+        return jnp.where(plan.free, found, vector), lx.RESULTS.successful, {}
 
     def transpose(self, state: Factors, options: dict[str, Any]) -> tuple[Factors, dict[str, Any]]:
         return Factors(state.values, state.plan, not state.transposed), options
