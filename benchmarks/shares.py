@@ -16,7 +16,7 @@ import hydrojax as hj
 
 # The first pattern that a kernel's origin matches names its part.
 PARTS = {
-    "sparse factorisation and solves": r"root_find.*/platform",
+    "sparse factorisation and solves": r"root_find.*/body/while",
     "the laws and their slopes": r"root_find.*/jvp\(",
     "gathers and sums at the nodes": r"root_find.*/(gather|scatter)",
     "the rest of Newton's iteration": r"root_find",

@@ -83,15 +83,24 @@ def one_core(path: Path) -> Figures:
     return figures
 
 
-def first_run(path: Path) -> Figures:
+def first_run(path: Path) -> float:
     net, simulate = hj.read_inp(path), hj.simulate
-    return {"first run (s)": seconds(lambda: simulate(net, model="quasi-steady", duration=DAY))}
+    return seconds(lambda: simulate(net, model="quasi-steady", duration=DAY))
 
 
-def first_gradient(path: Path) -> Figures:
+def first_gradient(path: Path) -> float:
     net, _ = hj.read_inp(path), hj.simulate
     gradient = jax.jit(jax.value_and_grad(mean_head(net)))
-    return {"first gradient (s)": seconds(lambda: gradient(net.params.roughness))}
+    return seconds(lambda: gradient(net.params.roughness))
+
+
+def first_calls(path: Path) -> Figures:
+    _, middle, worst = sorted(in_new_process(first_run, path) for _ in range(3))
+    return {
+        "first run, median of three (s)": middle,
+        "first run, worst of three (s)": worst,
+        "first gradient (s)": in_new_process(first_gradient, path),
+    }
 
 
 def epanet_scenarios(path: Path, roughness: np.ndarray, factors: np.ndarray) -> float:
@@ -168,7 +177,7 @@ def main() -> None:
         if "throughput" in options.only:
             figures |= in_new_process(throughput, path, options.scenarios)
         if "first" in options.only:
-            figures |= in_new_process(first_run, path) | in_new_process(first_gradient, path)
+            figures |= first_calls(path)
         results.append(figures)
     rows = {label: [figures.get(label) for figures in results] for f in results for label in f}
     for label, values in rows.items():
