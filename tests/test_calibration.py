@@ -5,6 +5,7 @@ import itertools
 import math
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,6 +56,16 @@ def test_the_truth_is_recovered_and_predicts_what_was_held_out(fit):
     assert (errors["rmse"] < [0.06, 0.15]).all() and (errors["initial_rmse"] > 1).all()
     assert fit.history.query("accepted and stage == 'final'")["cost"].is_monotonic_decreasing
     assert "head, held out" in repr(fit)
+
+
+def test_a_second_fit_compiles_nothing(fit, caplog):
+    """Each compiled program holds memory mappings, so a loop of fits would run out of them."""
+    with jax.log_compiles():
+        again = calibrate(observed(1))
+        assert not caplog.records
+        jax.jit(lambda x: x + 1)(1)
+        assert caplog.records
+    assert (factors(again) != factors(fit)).all()
 
 
 def test_epanet_gives_the_fitted_values_from_the_fitted_network(fit):

@@ -5,6 +5,7 @@ indices, and each plain reduction takes three.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import equinox as eqx
 import jax
@@ -75,12 +76,15 @@ def least(values: Shaped[Array, " n"]) -> Reduction:
 def together(*reductions: Reduction) -> tuple[Array, ...]:
     """Several reductions of vectors of one length, in a single pass. Not differentiable."""
     operations, starts, vectors = zip(*reductions, strict=True)
-
-    def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(f(a, b) for f, a, b in zip(operations, left, right, strict=True))
-
     starts = tuple(np.array(s, v.dtype) for s, v in zip(starts, vectors, strict=True))
-    return lax.reduce(vectors, starts, combine, (0,))
+    return lax.reduce(vectors, starts, _combiner(operations), (0,))
+
+
+@cache  # Outside `jit`, each new function would be compiled anew.
+def _combiner(operations: tuple[Callable[[Array, Array], Array], ...]) -> Callable[..., tuple]:
+    return lambda left, right: tuple(
+        f(a, b) for f, a, b in zip(operations, left, right, strict=True)
+    )
 
 
 def anywhere(mask: Bool[Array, " n"]) -> Bool[Array, ""]:

@@ -112,6 +112,11 @@ def _tangent(y: Vector, args: tuple) -> tuple[Any, None]:
     return line if spread is None else (line, y / spread), None
 
 
+@eqx.filter_jit  # A state holds a traced function. A new one would compile `_advance` again.
+def _first_state(solver: Any, y: Vector, args: tuple) -> Any:
+    return solver.init(_tangent, y, args, {}, *jax.eval_shape(_tangent, y, args), frozenset())
+
+
 @eqx.filter_jit
 def _advance(solver: Any, y: Vector, args: tuple, state: Any) -> tuple[Vector, Any]:
     return solver.step(_tangent, y, args, {}, state, frozenset())[:2]
@@ -124,10 +129,7 @@ def _trials(solver: Any, y: Vector, evaluate: Callable[[Vector], tuple]) -> Iter
         at = y if state is None else state.y_eval
         z, cost, *line = evaluate(at)
         if state is None:
-            args = at, *line
-            state = solver.init(
-                _tangent, y, args, {}, *jax.eval_shape(_tangent, y, args), frozenset()
-            )
+            state = _first_state(solver, y, (at, *line))
         y, state = _advance(solver, y, (at, *line), state)
         before, accepted = accepted, int(state.num_accepted_steps)
         yield Trial(z, cost, accepted > before)
