@@ -6,6 +6,7 @@ import pytest
 from networks import HOUR, SMALL, assert_agrees, column, from_text
 
 import hydrojax as hj
+from hydrojax.physics.patterns import multipliers
 
 NET = from_text(SMALL)
 TIMES = jnp.array([0.0, 1.5, 3.0, 4.0]) * HOUR
@@ -107,3 +108,12 @@ def test_a_schedule_is_checked():
         hj.Schedule([0, 10], speed={"U": [1, 1, 1]})
     with pytest.raises(ValueError, match="which is not a valve"):
         hj.simulate(NET, schedule=hj.Schedule([0], setting={"U": [1]}))
+
+
+def test_a_pattern_of_any_length_starts_again_after_its_last_period():
+    lengths = np.arange(1, 110)
+    lines = [f" p{n} {value}" for n in lengths for value in range(n)]
+    net = from_text(SMALL.replace("[CURVES]", "\n".join([*lines, "[CURVES]"])))
+    periods = np.arange(-1, 400)
+    at = jax.jit(jax.vmap(lambda time: multipliers(net.topology, net.params, time)))
+    np.testing.assert_array_equal(at(periods * HOUR)[:, 1:-1], periods[:, None] % lengths)

@@ -43,7 +43,7 @@ class Steps(NamedTuple):
         padding = -count % width
         place = np.empty_like(order)
         place[order] = np.arange(len(order)) + np.repeat(np.cumsum(padding) - padding, count)
-        table = np.tile(np.array(self.idle, np.uint32), (len(order) + padding.sum(), 1))
+        table = np.full((len(order) + int(padding.sum()), 4), self.idle, np.uint32)
         table[place] = self.rows
         return table.reshape(-1, width, 4).transpose(0, 2, 1), place // width
 
@@ -54,7 +54,7 @@ class Steps(NamedTuple):
         else:
             table, place = self.chunks(width)
         if self.stage is None:
-            return lambda x: lax.scan(lambda x, rows: (update(x, rows), None), x, table)[0]
+            return lambda x: lax.scan(lambda x, r: (update(x, r), None), x, jnp.asarray(table))[0]
         ends = np.zeros(self.stage.max() + 2, np.uint32)
         np.maximum.at(ends, self.stage + 1, (place + 1).astype(np.uint32))
         ends = np.maximum.accumulate(ends)
@@ -118,7 +118,7 @@ def _loops(x: Values, v: Values | None = None, *, program: Program, cpu: bool) -
         return multiply(tiles, number).reshape(x.shape), None
 
     assert updates.stage is not None
-    return lax.scan(stage, x, np.arange(updates.stage.max() + 1, dtype=np.uint32))[0]
+    return lax.scan(stage, x, jnp.arange(updates.stage.max() + 1, dtype=np.uint32))[0]
 
 
 def _batch_last(
