@@ -103,7 +103,7 @@ def apart(count: Int[Array, ""]) -> Int[Array, ""]:
     return lax.platform_dependent(pair, cpu=lambda p: lax.sort(p)[1], default=lambda p: p[0])
 
 
-def once(values: Array) -> Array:
+def once(values: PyTree) -> PyTree:
     """`values`, kept in memory. Otherwise XLA works them out again wherever they are used."""
     return lax.optimization_barrier(values)
 
@@ -123,4 +123,4 @@ def unhoisted(constants: PyTree, counter: Array) -> PyTree:
     Otherwise XLA moves all that follows from it alone out of the loop, into many tiny kernels.
     """
     arrays, rest = eqx.partition(constants, lambda leaf: isinstance(leaf, Tracer))
-    return eqx.combine(lax.optimization_barrier((arrays, counter))[0], rest)
+    return eqx.combine(once((arrays, counter))[0], rest)

@@ -8,9 +8,9 @@ _CHAIN = 4  # the score of a node with two neighbours
 def eliminations(neighbours: dict[int, set[int]]) -> Iterator[tuple[int, list[int]]]:
     """Yield each node with its remaining neighbours, consuming `neighbours`.
 
-    Each round takes nodes that would add nearly the fewest new edges, by Rothberg and Eisenstat's
-    estimate. No two of them are joined, so they can be eliminated side by side, and a chain of n
-    nodes takes about log n rounds.
+    Each round takes nodes that would add nearly the fewest new edges, judged by their pairs of
+    neighbours less those joined last. No two of them are joined, so they can be eliminated side by
+    side, and a chain of n nodes takes about log n rounds.
     """
     scores = {node: len(around) ** 2 for node, around in neighbours.items()}
     while scores:

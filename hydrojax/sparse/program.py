@@ -16,6 +16,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float, Int
 
+from hydrojax.sparse.kernels import once
+
 TILE = 4
 _CPU_BATCH_WIDTH, _CPU_TILE_WIDTH, _ACCELERATOR_WIDTH = 16, 32, 1024
 _UNCHECKED = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -97,7 +99,7 @@ def _chunk(v: Values | None, x: Values, rows: Array) -> Values:
 
 def _tiles(x: Values, rows: Array) -> Values:
     b, c, d = (x.at[index].get(**_UNCHECKED) for index in rows[1:])
-    b, c = lax.optimization_barrier((b, c * d[:, 0, :, None]))
+    b, c = once((b, c * d[:, 0, :, None]))
     product = sum(c[:, k, :, None] * b[:, k, None] for k in range(TILE))
     return x.at[rows[0]].add(product, **_UNCHECKED)
 

@@ -59,7 +59,7 @@ class Tiles:
             for own, other in sorted({(out, into), (into, out)})
         ]
         stage = np.tile(self._stage[block], len(rows))
-        # The last block has no products, and a tile of reciprocals is never a factor of one.
+        # Padding adds zeros: the last block comes after all products, so its reciprocals are unset.
         idle = (self._out + self._blocks - 1, *[self._first + self._blocks - 1] * 3)
         return Steps(np.concatenate(rows), stage, idle, stage)
 
