@@ -69,6 +69,15 @@ def weak_devices(b):
     )
 
 
+def downhill(b):
+    """The curves reach no head at 0.04 m3/s. Only the long pipe keeps the flow below that."""
+    b.add_reservoir("hill", head=30).add_reservoir("vale", head=0)
+    for name, length in (("overrun", 1000), ("braked", 5000)):
+        b.add_junction(f"{name}7").add_pump(name, "hill", f"{name}7", curve=[(0.02, 20)])
+        b.add_pipe(f"from-{name}", f"{name}7", "vale", **PIPE | {"length": length})
+    return b
+
+
 def builder():
     return hj.NetworkBuilder(duration=2 * HOUR, report_step=300, hydraulic_step=300)
 
@@ -77,7 +86,7 @@ def builder():
 def all_cases():
     """The cases share nothing, so one network and one compiled program serve them all."""
     b = builder()
-    for add in (psv_only_way, psv_then_prv, dead_end, emptying, filling, weak_devices):
+    for add in (psv_only_way, psv_then_prv, dead_end, emptying, filling, weak_devices, downhill):
         add(b)
     return b.build()
 
@@ -161,6 +170,13 @@ def test_troubles_that_do_not_stop_a_run_are_warnings(model, result):
     for start in ("Negative pressure at junction summit", "Pump weak", "FCV greedy", "PSV only"):
         assert sum(warning.startswith(start) for warning in result.warnings) == 1
     np.testing.assert_allclose(column(result, "flow", "weak"), 0, atol=1e-7)
+
+
+def test_only_a_pump_driven_past_its_curve_is_said_to_be(result):
+    assert (column(result, "flow", "overrun") > 0.04).all()
+    assert (abs(column(result, "flow", "braked") - 0.03) < 0.01).all()
+    beyond = [warning for warning in result.warnings if "beyond the end of the curve" in warning]
+    assert len(beyond) == 1 and beyond[0].startswith("Pump overrun ran")
 
 
 def test_a_tank_demand_lowers_the_level_and_fails_the_run_if_it_cannot_be_met(model):

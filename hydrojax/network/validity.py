@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from hydrojax.network.network import element_ids
 from hydrojax.network.params import FIELDS, Params, Sign
 from hydrojax.network.topology import PumpKind, Topology
-from hydrojax.sparse.kernels import least, some, together
+from hydrojax.sparse.kernels import least, once, some, together
 
 _FLOORS = {"any": -np.finfo(float).max, "non-negative": 0.0, "positive": np.finfo(float).tiny}
 
@@ -75,7 +75,8 @@ def find_invalid(topology: Topology, params: Params) -> Int[Array, "2"]:
     params = lax.stop_gradient(params)
     margins = [requirement.margin(topology, params) for requirement in _REQUIREMENTS]
     # One array for them all compiles much faster than a comparison for each.
-    values = jnp.concatenate([margin.ravel() for margin in margins])
+    flat = [margin.ravel() for margin in margins]
+    values = jnp.concatenate([*flat[: len(FIELDS)], once(jnp.concatenate(flat[len(FIELDS) :]))])
     sizes = [margin.size for margin in margins]
     floors = np.repeat([_FLOORS[requirement.sign] for requirement in _REQUIREMENTS], sizes)
     rows = [np.arange(margin.size) // (*margin.shape, 1, 1)[1] for margin in margins]

@@ -55,8 +55,8 @@ class Pipes(eqx.Module):
     resistance: PipeArray
     minor: PipeArray
     creeping_flow: PipeArray
-    reynolds_per_flow: PipeArray
-    relative_roughness: PipeArray
+    reynolds_per_flow: PipeArray | None = None
+    relative_roughness: PipeArray | None = None
 
     def __init__(self, topology: Topology, params: Params) -> None:
         length, diameter, roughness = params.length, params.diameter, params.roughness
@@ -67,12 +67,12 @@ class Pipes(eqx.Module):
             self.resistance = HAZEN_WILLIAMS * length * jnp.exp(-logarithm)
         elif self.headloss == Headloss.DARCY_WEISBACH:
             self.resistance = length / (2 * EPANET_GRAVITY * diameter * area**2)
+            self.reynolds_per_flow = diameter / (area * params.viscosity)
+            self.relative_roughness = roughness / diameter
         else:
             self.resistance = length * (roughness / (MANNING * area)) ** 2 / (diameter / 4) ** 1.333
         self.minor = minor_resistance(params.minor_loss, diameter)
         self.creeping_flow = CREEPING_VELOCITY * area
-        self.reynolds_per_flow = diameter / (area * params.viscosity)
-        self.relative_roughness = roughness / diameter
 
     def loss(self, flow: PipeArray) -> PipeArray:
         """Friction and minor losses, in metres, with the sign of the flow."""
@@ -80,6 +80,7 @@ class Pipes(eqx.Module):
         if self.headloss == Headloss.HAZEN_WILLIAMS:
             friction = signed_power(flow, 1.852, self.creeping_flow)
         elif self.headloss == Headloss.DARCY_WEISBACH:
+            assert self.reynolds_per_flow is not None and self.relative_roughness is not None
             factor = friction_factor(size * self.reynolds_per_flow, self.relative_roughness)
             friction = factor * flow * size
         else:

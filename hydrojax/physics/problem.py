@@ -160,6 +160,6 @@ def _directions(system: System, channels: Channels, limits: Limits) -> tuple[Lin
     forward = (channels.opening > 0) & (~is_pump | (channels.setting > 0))
     checking = topology.is_valve(ValveKind.PRV, ValveKind.PSV) & (channels.regulating > 0)
     backward = forward & ~layout.one_way & ~checking
-    from_full, to_full = system.at_tanks(limits.full & ~topology.tank_overflows)
-    from_empty, to_empty = system.at_tanks(limits.empty)
+    full = limits.full & ~topology.tank_overflows
+    (from_full, to_full), (from_empty, to_empty) = system.at_tanks(full, limits.empty)
     return forward & ~(to_full | from_empty), backward & ~(from_full | to_empty)

@@ -66,11 +66,21 @@ class Pumps(eqx.Module):
 
     def gain(self, flow: PumpArray, speed: PumpArray, stalling_flow: PumpArray) -> PumpArray:
         """By the affinity laws, `s^2 H(q / s)` for the curve `H` at full speed, in metres."""
-        topology = self.topology
         speed = jnp.maximum(speed, _LEAST_SPEED)
         scaled = flow / speed
         drop = signed_power(scaled / self.design_flow, self.exponent, _CREEPING_FRACTION)
-        head = self.shutoff - self.fall * drop
+        return self._gain(self.shutoff - self.fall * drop, scaled, speed, flow / stalling_flow)
+
+    def gain_at_rest(self, speed: PumpArray) -> PumpArray:
+        """The `gain` at no flow, which needs no power to be worked out."""
+        rest = jnp.zeros_like(speed)
+        return self._gain(self.shutoff, rest, jnp.maximum(speed, _LEAST_SPEED), rest)
+
+    def _gain(
+        self, head: PumpArray, scaled: PumpArray, speed: PumpArray, ratio: PumpArray
+    ) -> PumpArray:
+        """`head` is the power law's at the `scaled` flow. `ratio` is flow over stalling flow."""
+        topology = self.topology
         if (multi_point := topology.pump_kind == PumpKind.MULTI_POINT).any():
             points = np.where(multi_point, topology.pump_points, 0)
             curve = piecewise_linear(scaled, self.curve_flow, self.curve_head, points)
@@ -81,7 +91,6 @@ class Pumps(eqx.Module):
             head = jnp.where(multi_point, jnp.where(early, flat, curve), head)
         gain = speed**2 * head
         if self.constant_power.any():
-            ratio = flow / stalling_flow
             hyperbola = jnp.where(ratio > 1, 1 / jnp.where(ratio > 1, ratio, 1.0), 2 - ratio)
             gain = jnp.where(self.constant_power, IMPOSSIBLE_HEAD * hyperbola, gain)
         return gain

@@ -41,8 +41,7 @@ def link_modes(problem: Problem, point: Point, start: LinkArray, end: LinkArray)
 def drive(problem: Problem, drop: LinkArray) -> LinkArray:
     """The head that would push water forward through each link if it opened from rest."""
     topology = problem.topology
-    rest = jnp.zeros_like(problem.speed)
-    lift = problem.system.pumps.gain(rest, problem.speed, problem.stalling_flow)
+    lift = problem.system.pumps.gain_at_rest(problem.speed)
     own = [jnp.zeros(len(topology.pipe_ids)), lift, -problem.valves.forced_loss]
     if problem.inertia is not None:
         drop += problem.inertia.weight * problem.inertia.anchor

@@ -17,7 +17,7 @@ from hydrojax.physics.pipes import Pipes
 from hydrojax.physics.pumps import Pumps
 from hydrojax.physics.shapes import cross_section
 from hydrojax.physics.tanks import TankArray, Tanks
-from hydrojax.sparse.kernels import add_at, take
+from hydrojax.sparse.kernels import add_at, once, take
 
 LinkArray = Float[Array, " link"]
 NodeArray = Float[Array, " node"]
@@ -121,16 +121,16 @@ class System(eqx.Module):
         """The values at each link's start, and at its end."""
         return take(values, self.topology.start), take(values, self.topology.end)
 
-    def at_tanks(self, marked: Bool[Array, " tank"]) -> tuple[LinkMask, LinkMask]:
-        """Whether each link starts at a marked tank, and whether it ends at one."""
+    def at_tanks(self, *marks: Bool[Array, " tank"]) -> list[tuple[LinkMask, LinkMask]]:
+        """For each set of tanks, whether each link starts at one, and whether it ends at one."""
         topology, first = self.topology, self.topology.tanks.start
-
-        def at(node: np.ndarray) -> LinkMask:
-            if not (is_tank := node >= first).any():
-                return jnp.asarray(is_tank)
-            return is_tank & take(marked, np.maximum(node - first, 0))
-
-        return at(topology.start), at(topology.end)
+        bits = sum(mark.astype(jnp.uint8) << bit for bit, mark in enumerate(marks))
+        bits = once(jnp.append(bits, np.uint8(0)))  # the last is for nodes that are not tanks
+        start, end = (
+            take(bits, np.where(node >= first, node - first, len(bits) - 1))
+            for node in (topology.start, topology.end)
+        )
+        return [(start & 2**bit > 0, end & 2**bit > 0) for bit in range(len(marks))]
 
     def tank_inflow(self, flow: LinkArray) -> TankArray:
         """The rate at which each tank fills, after its own demand."""

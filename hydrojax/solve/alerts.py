@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from hydrojax.errors import clock, listing
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.problem import Mode, Point, Problem
+from hydrojax.physics.status import head_drop
 from hydrojax.physics.system import NodeArray
 from hydrojax.solve.failure import name_links
 from hydrojax.sparse.kernels import anywhere, patch
@@ -16,17 +17,15 @@ _NEGLIGIBLE = 1e-3  # metres
 
 
 class Alerts(eqx.Module):
-    """The first report at which each trouble was seen, or -1."""
+    """The first report at which each trouble was seen, or -1: negative pressure at each junction,
+    then a pump or valve that cannot deliver, then a pump beyond its curve."""
 
-    negative_pressure: Float[Array, " junction"]
-    cannot_deliver: Float[Array, " device"]
-    beyond_curve: Float[Array, " pump"]
+    first_seen: Float[Array, " trouble"]
 
     @classmethod
     def none(cls, topology: Topology) -> "Alerts":
-        pumps, valves = len(topology.pump_ids), len(topology.valve_ids)
-        sizes = len(topology.junction_ids), pumps + valves, pumps
-        return cls(*(jnp.full(size, -1.0) for size in sizes))
+        size = len(topology.junction_ids) + 2 * len(topology.pump_ids) + len(topology.valve_ids)
+        return cls(jnp.full(size, -1.0))
 
     def noting(self, problem: Problem, point: Point, demand: NodeArray, time: Array) -> "Alerts":
         system, topology, pumps = problem.system, problem.topology, problem.topology.pumps
@@ -37,29 +36,21 @@ class Alerts(eqx.Module):
         failing = patch(failing, links, failing[links] | (short & (point.mode[links] == Mode.OPEN)))
         running = problem.forward[pumps] & (problem.throttle[pumps] <= 0)
         failing = patch(failing, pumps, running & point.shut[pumps])
-        gain = system.pumps.gain(point.flow[pumps], problem.speed, problem.stalling_flow)
-
-        def first(seen: Array, now: Array) -> Array:
-            return jnp.where((seen < 0) & now, time, seen)
-
-        return Alerts(
-            first(self.negative_pressure, negative[topology.junctions]),
-            first(self.cannot_deliver, failing[pumps.start :]),
-            first(self.beyond_curve, running & (gain < -_NEGLIGIBLE)),
-        )
+        # Head also falls across a pump whose water is only getting under way downhill.
+        fast = point.flow[pumps] > problem.speed * system.pumps.design_flow
+        beyond = running & fast & (head_drop(problem, point)[pumps] > _NEGLIGIBLE)
+        now = jnp.concatenate([negative[topology.junctions], failing[pumps.start :], beyond])
+        return Alerts(jnp.where((self.first_seen < 0) & now, time, self.first_seen))
 
     def any(self) -> Array:
-        times = [self.negative_pressure, self.cannot_deliver, self.beyond_curve]
-        return anywhere(jnp.concatenate(times) >= 0)
+        return anywhere(self.first_seen >= 0)
 
     def messages(self, topology: Topology) -> list:
         """A sentence for each kind of trouble. A batch gives a list for each member."""
-        tables = [
-            np.asarray(t) for t in (self.negative_pressure, self.cannot_deliver, self.beyond_curve)
-        ]
-        if tables[0].ndim > 1:
-            return [Alerts(*member).messages(topology) for member in zip(*tables, strict=True)]
-        negative, devices, beyond = tables
+        if (table := np.asarray(self.first_seen)).ndim > 1:
+            return [Alerts(member).messages(topology) for member in table]
+        ends = len(topology.junction_ids), len(table) - len(topology.pump_ids)
+        negative, devices, beyond = np.split(table, ends)
         messages = []
         if (seen := np.flatnonzero(negative >= 0)).size:
             names = listing("junction", [topology.node_ids[node] for node in seen])

@@ -38,12 +38,11 @@ class Fault(eqx.Module):
         return self.reason != Reason.NONE
 
     def note(
-        self, happened: Array | bool, reason: Reason, time: Array, links: LinkMask | bool = False
+        self, happened: Array | bool, reason: Reason, time: Array, links: LinkMask | None = None
     ) -> "Fault":
-        new = Fault(
-            jnp.asarray(reason, float), jax.lax.stop_gradient(time), jnp.asarray(links, float)
-        )
-        return select(~self.failed & happened, new, self)
+        first = ~self.failed & happened
+        noted = select(first, (reason, jax.lax.stop_gradient(time)), (self.reason, self.time))
+        return Fault(*noted, self.links if links is None else jnp.where(first, links, self.links))
 
     def note_solve(self, problem: Problem, root: Root, time: Array) -> "Fault":
         problem, point = jax.lax.stop_gradient((problem, root.point))
@@ -59,7 +58,7 @@ class Fault(eqx.Module):
 
     def note_dry(self, problem: Problem, empty: Array, inflow: TankArray, time: Array) -> "Fault":
         dry = empty & (inflow < -FLOW_TOLERANCE) & (problem.system.params.tank_demand > 0)
-        links = jnp.logical_or(*problem.system.at_tanks(dry))
+        links = jnp.logical_or(*problem.system.at_tanks(dry)[0])
         return self.note(anywhere(dry), Reason.TANK_DRY, time, links)
 
     def result(self) -> diffrax.RESULTS:

@@ -92,7 +92,7 @@ class QuasiSteady(eqx.Module):
         node = operation.wiring.node
         controls = np.flatnonzero(operation.wiring.on_level & (node >= topology.tanks.start))
         tank, volume = node[controls] - topology.tanks.start, operation.system.tanks.volume
-        gap = volume(operation.threshold[controls], tank) - volume(head[node[controls]], tank)
+        gap = volume(operation.threshold[controls], tank) - take(volume(head[topology.tanks]), tank)
         return controls, tank, gap
 
 
