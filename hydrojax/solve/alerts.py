@@ -25,7 +25,7 @@ class Alerts(eqx.Module):
     @classmethod
     def none(cls, topology: Topology) -> "Alerts":
         size = len(topology.junction_ids) + 2 * len(topology.pump_ids) + len(topology.valve_ids)
-        return cls(jnp.full(size, -1.0))
+        return cls(jnp.full(size, -1.0, jnp.float64))  # a weak type would be traced twice
 
     def noting(self, problem: Problem, point: Point, demand: NodeArray, time: Array) -> "Alerts":
         system, topology, pumps = problem.system, problem.topology, problem.topology.pumps
