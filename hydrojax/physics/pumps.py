@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from hydrojax.network.params import Params
 from hydrojax.network.topology import PumpKind, Topology
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD, SPECIFIC_WEIGHT
-from hydrojax.physics.shapes import piecewise_linear, signed_power
+from hydrojax.physics.shapes import bounded, piecewise_linear, signed_power
 
 PumpArray = Float[Array, " pump"]
 _LEAST_SPEED = 1e-3
@@ -103,10 +103,10 @@ def efficiency(topology: Topology, params: Params, flow: PumpArray, speed: PumpA
     if curves.points.any():
         speed = jnp.maximum(speed, _LEAST_SPEED)
         last = curves.x[np.arange(len(curves.x)), curves.points - 1]
-        within = jnp.clip(flow / speed, curves.x[:, 0], last)
+        within = bounded(flow / speed, curves.x[:, 0], last)
         full_speed = piecewise_linear(within, curves.x, curves.y, np.maximum(curves.points, 2))
         value = jnp.where(curves.points > 0, 1 - (1 - full_speed) / speed**0.1, value)
-    return jnp.clip(value, 0.01, 1.0)
+    return bounded(value, 0.01, 1.0)
 
 
 def water_power(topology: Topology, flow: PumpArray, lift: PumpArray) -> PumpArray:

@@ -11,6 +11,12 @@ def cross_section(diameter: Array) -> Array:
     return jnp.pi / 4 * diameter**2
 
 
+def bounded(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """`jnp.clip`, which halves the derivative at a bound, and in JAX 0.10 can lose it to rounding
+    as `jnp.min` can."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
 def magnitude(x: Array, softness: ArrayLike) -> Array:
     """`|x|`, rounded off within `softness` of zero."""
     return jnp.sqrt(x**2 + softness**2)
@@ -40,7 +46,7 @@ def piecewise_linear(
 
 def smoothstep(fraction: Array) -> Array:
     """The quintic `10 a^3 - 15 a^4 + 6 a^5` on [0, 1]: no slope or curvature at either end."""
-    a = jnp.clip(fraction, 0.0, 1.0)
+    a = bounded(fraction, 0.0, 1.0)
     return a**3 * (10 - 15 * a + 6 * a**2)
 
 

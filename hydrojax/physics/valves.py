@@ -10,7 +10,7 @@ from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.network.units import FOOT
 from hydrojax.physics.constants import CREEPING_VELOCITY, OPEN_VALVE_RESISTANCE
 from hydrojax.physics.pipes import minor_resistance
-from hydrojax.physics.shapes import cross_section, magnitude, piecewise_linear
+from hydrojax.physics.shapes import bounded, cross_section, magnitude, piecewise_linear
 
 ValveArray = Float[Array, " valve"]
 _ROUNDED_LOSS = 1e-4  # metres
@@ -67,7 +67,7 @@ def _positional_resistance(topology: Topology, wide_open: Array, position: Array
     """A PCV's curve gives its flow coefficient, in percent of wide open, at each position."""
     curves = topology.valve_curves
     percent = piecewise_linear(position, curves.x, curves.y, curves.points)
-    resistance = wide_open / jnp.clip(percent / 100, 1e-6, 1.0) ** 2
+    resistance = wide_open / bounded(percent / 100, 1e-6, 1.0) ** 2
     return jnp.where(
         position > 0, jnp.minimum(resistance, _GREATEST_RESISTANCE), _GREATEST_RESISTANCE
     )

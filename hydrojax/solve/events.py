@@ -17,6 +17,7 @@ from hydrojax.solve.operation import NEVER
 from hydrojax.solve.rules import apply_rules, next_check
 from hydrojax.solve.steady import LEVEL_ROUNDING, Time
 from hydrojax.solve.transient import JUMP_STEP, Dynamics, Transient
+from hydrojax.sparse.kernels import smallest
 
 Gaps = Float[Array, " guard"]
 _LOCATED_WITHIN = 1e-5  # seconds
@@ -98,7 +99,7 @@ def handle_events(dynamics: Dynamics, y: Transient, t0: Time, t1: Time) -> tuple
     tolerance = jnp.where(closing, speed * _LOCATED_WITHIN, 0.0) + LEVEL_ROUNDING
     overshot = _armed(dynamics, y.command) & (old > 0) & (gaps < -tolerance)
     # Aiming short lets the next secants work from close by.
-    retry = jnp.min(jnp.where(overshot, t0 + 0.9 * old / speed, NEVER), initial=NEVER)
+    retry = smallest(jnp.where(overshot, t0 + 0.9 * old / speed, NEVER), NEVER)
 
     y = start_scheduled_ramps(dynamics, y, t0, t1)
     command, reached, controls = y.command, gaps <= tolerance, np.flatnonzero(~wiring.timed)
@@ -114,7 +115,7 @@ def handle_events(dynamics: Dynamics, y: Transient, t0: Time, t1: Time) -> tuple
     flipped = (reached & armed)[len(controls) :].reshape(y.latch.shape)
     latch = jnp.where(flipped, 1 - y.latch, y.latch)
     expected = jnp.where(armed & closing & ~reached, t1 + gaps / speed, NEVER)
-    horizon = jnp.where(jnp.any(flipped), t1 + JUMP_STEP, jnp.min(expected, initial=NEVER))
+    horizon = jnp.where(jnp.any(flipped), t1 + JUMP_STEP, smallest(expected, NEVER))
     return dataclasses.replace(
         y,
         switched=jnp.where(changed, t1, y.switched),
@@ -130,7 +131,7 @@ def next_break(dynamics: Dynamics, y: Transient, time: Time) -> tuple[Time, Time
     starts = operation.next_times(time + dynamics.lead) - dynamics.lead
     ramping = y.end > time + INSTANT
     breaks = [starts, jnp.where(ramping, y.end, NEVER), y.horizon[None]]
-    narrowest = jnp.min(jnp.where(ramping, y.end - y.begin, NEVER), initial=NEVER)
+    narrowest = smallest(jnp.where(ramping, y.end - y.begin, NEVER), NEVER)
     if (topology.pattern_length > 1).any():
         end, width = period_end(topology, time), dynamics.pattern_width
         within = end - width <= time + INSTANT
@@ -138,4 +139,4 @@ def next_break(dynamics: Dynamics, y: Transient, time: Time) -> tuple[Time, Time
         narrowest = jnp.where(within, jnp.minimum(narrowest, width), narrowest)
     if operation.wiring.rules.link.size:
         breaks.append(next_check(time, dynamics.rule_step)[None])
-    return jnp.min(jnp.concatenate(breaks)), narrowest
+    return smallest(jnp.concatenate(breaks)), narrowest

@@ -15,6 +15,7 @@ from hydrojax.network.topology import NO_PATTERN, Topology
 from hydrojax.network.units import DAY
 from hydrojax.physics.patterns import INSTANT, multipliers
 from hydrojax.physics.problem import Channels
+from hydrojax.physics.shapes import bounded
 from hydrojax.physics.system import NodeArray, System
 from hydrojax.solve.commands import OPENING, REGULATING, SETTING, Actions, Command, Targets
 from hydrojax.sparse.kernels import put, take
@@ -193,9 +194,7 @@ def _entry(
                 f"but gave shape {jnp.shape(value)}."
             )
     ones, yes = jnp.ones(shape), jnp.ones(shape, bool)
-    # Not jnp.clip, which halves the derivative at exactly 0 and 1.
-    opening = ones if status is None else jnp.where(status * ones > 1, 1.0, status * ones)
-    opening = jnp.where(opening < 0, 0.0, opening)
+    opening = ones if status is None else bounded(status * ones, 0.0, 1.0)
     level, given = ones, ~yes
     if speed is not None:
         level = speed * ones

@@ -16,7 +16,7 @@ from hydrojax.physics.system import LinkArray, LinkMask
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.commands import Command
 from hydrojax.solve.failure import Reason
-from hydrojax.solve.newton import Root, select
+from hydrojax.solve.newton import Root
 from hydrojax.sparse.kernels import anywhere
 
 _KILOWATT_HOUR = 3.6e6
@@ -41,8 +41,11 @@ class Fault(eqx.Module):
         self, happened: Array | bool, reason: Reason, time: Array, links: LinkMask | None = None
     ) -> "Fault":
         first = ~self.failed & happened
-        noted = select(first, (reason, jax.lax.stop_gradient(time)), (self.reason, self.time))
-        return Fault(*noted, self.links if links is None else jnp.where(first, links, self.links))
+        return Fault(
+            jnp.where(first, reason, self.reason),
+            jnp.where(first, jax.lax.stop_gradient(time), self.time),
+            self.links if links is None else jnp.where(first, links, self.links),
+        )
 
     def note_solve(self, problem: Problem, root: Root, time: Array) -> "Fault":
         problem, point = jax.lax.stop_gradient((problem, root.point))

@@ -31,7 +31,7 @@ from hydrojax.solve.steady import (
     settle,
     steady_problem,
 )
-from hydrojax.sparse.kernels import patch, put, take
+from hydrojax.sparse.kernels import patch, put, smallest, take
 
 # As in EPANET, a tank within this many seconds of a limit or a control's level has reached it.
 _SLACK = 1.0
@@ -146,7 +146,7 @@ def _step_end(model: QuasiSteady, time: Time, until: Time, y: Progress) -> Time:
     if not operation.wiring.scheduled:
         at_control = jnp.where(_would_act(operation, y), at_control, NEVER)
 
-    end = jnp.min(jnp.concatenate([at_limit, at_control, (time + model.hydraulic_step)[None]]))
+    end = smallest(jnp.concatenate([at_limit, at_control, (time + model.hydraulic_step)[None]]))
     end = jnp.where(end < fixed - INSTANT, jnp.maximum(end, time + 2 * INSTANT), fixed)
     if operation.wiring.rules.link.size:
         acts = _first_rule_action(*lax.stop_gradient((model, time, end, y)))

@@ -117,6 +117,12 @@ def exp_once(x: Array) -> Array:
 exp_once.defjvps(lambda tangent, value, x: tangent * value)
 
 
+def smallest(values: Array, otherwise: float | None = None) -> Array:
+    """`jnp.min`, for what is differentiated. Its derivative looks for the value that equals the
+    result, and finds none if XLA has worked the values out again with other rounding."""
+    return jnp.min(once(values), initial=otherwise)
+
+
 def unhoisted(constants: PyTree, counter: Array) -> PyTree:
     """What a loop only reads, made to look as if it changed with the loop's `counter`.
 
