@@ -94,12 +94,20 @@ def first_gradient(path: Path) -> float:
     return seconds(lambda: gradient(net.params.roughness))
 
 
+def importing_jax() -> float:
+    """A yardstick for the times that are not ratios."""
+    return seconds(lambda: subprocess.run([sys.executable, "-c", "import jax"], check=True).args)
+
+
 def first_calls(path: Path) -> Figures:
-    _, middle, worst = sorted(in_new_process(first_run, path) for _ in range(3))
+    runs, imports = zip(
+        *((in_new_process(first_run, path), importing_jax()) for _ in range(3)), strict=True
+    )
     return {
-        "first run, median of three (s)": middle,
-        "first run, worst of three (s)": worst,
+        "first run, median of three (s)": statistics.median(runs),
+        "first run, worst of three (s)": max(runs),
         "first gradient (s)": in_new_process(first_gradient, path),
+        "importing JAX, for scale (s)": statistics.median(imports),
     }
 
 
@@ -152,13 +160,15 @@ def weekly_gradient(path: Path) -> float:
     return peak_gigabytes()
 
 
-def command() -> list[float]:
-    """`hydrojax simulate Net3` with an empty cache, and then several times more."""
+def command() -> list[tuple[float, float]]:
+    """`hydrojax simulate Net3` with an empty cache and then several times more, each beside the
+    time to import JAX."""
     words = [Path(sys.executable).with_name("hydrojax"), "simulate", "Net3"]
     with tempfile.TemporaryDirectory() as folder:
         options = {"env": os.environ | {"HYDROJAX_CACHE": folder}, "capture_output": True}
         return [
-            seconds(lambda: subprocess.run(words, check=True, **options).stdout) for _ in range(6)
+            (seconds(lambda: subprocess.run(words, check=True, **options).stdout), importing_jax())
+            for _ in range(6)
         ]
 
 
@@ -187,8 +197,9 @@ def main() -> None:
         peak = in_new_process(weekly_gradient, options.folder / "Net6.inp")
         print(f"A week's gradient on Net6: the process peaks at {peak:.2f} GB")
     if "command" in options.only:
-        first, *later = command()
+        (first, *later), imports = zip(*command(), strict=True)
         print(f"hydrojax simulate Net3: {first:.1f} s, then", ", ".join(f"{t:.2f}" for t in later))
+        print(f"Importing JAX alone: {statistics.median(imports):.2f} s")
 
 
 if __name__ == "__main__":
