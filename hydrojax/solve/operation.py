@@ -194,7 +194,7 @@ def _entry(
                 f"but gave shape {jnp.shape(value)}."
             )
     ones, yes = jnp.ones(shape), jnp.ones(shape, bool)
-    opening = ones if status is None else bounded(status * ones, 0.0, 1.0)
+    opening = ones if status is None else bounded(ones * status, 0.0, 1.0)
     level, given = ones, ~yes
     if speed is not None:
         level = speed * ones
