@@ -3,8 +3,6 @@
 import codecs
 import re
 
-import charset_normalizer
-
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -51,6 +49,8 @@ def _likely_code_pages(data: bytes) -> list[str]:
     sample = b" ".join(words[:2000])
     if _round_trips(sample, "gb2312"):
         return ["gbk"]
+    import charset_normalizer  # slow to load, and seldom needed
+
     matches = charset_normalizer.from_bytes(sample, cp_isolation=_NON_LATIN_PAGES)
     return [match.encoding for match in matches]
 
