@@ -74,7 +74,8 @@ def find_invalid(topology: Topology, params: Params) -> Int[Array, "2"]:
     """The first requirement that fails and the element that fails it, or -1 twice."""
     params = lax.stop_gradient(params)
     margins = [requirement.margin(topology, params) for requirement in _REQUIREMENTS]
-    # One array for them all compiles much faster than a comparison for each.
+    # One array for them all compiles much faster than a comparison for each. The margins that
+    # are worked out come last, and are joined first so that they share a kernel.
     flat = [margin.ravel() for margin in margins]
     values = jnp.concatenate([*flat[: len(FIELDS)], once(jnp.concatenate(flat[len(FIELDS) :]))])
     sizes = [margin.size for margin in margins]
