@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from timing import DAY, Task, best_times, print_machine, print_table
 
 import hydrojax as hj
-from hydrojax.solve.jacobian import plan_for
+from hydrojax.solve.jacobian import elimination_for
 
 SIZES = (10_000, 100_000)
 LINKS_PER_NODE = 1.2
@@ -78,7 +78,7 @@ def stages(path: Path) -> tuple[dict[str, Task], dict[str, float]]:
     assert result.ok
     tasks: dict[str, Task] = {
         "reading": lambda: hj.read_inp(path),
-        "planning": lambda: plan_for.__wrapped__(net.topology, False),
+        "planning": lambda: elimination_for.__wrapped__(net.topology, False),
     }
     figures = {f"{name} (MB)": traced_megabytes(task) for name, task in tasks.items()}
     used = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes

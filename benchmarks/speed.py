@@ -30,7 +30,8 @@ from timing import (
 )
 
 import hydrojax as hj
-from hydrojax.studies.epanet import Option, Project, Time, opened
+from hydrojax.physics.patterns import Time
+from hydrojax.studies.judge.epanet import Option, Project, opened
 
 NETWORKS = ("Net3", "d-town", "L-TOWN", "Net6", "PacificCity")
 RIGID = ("Net3", "L-TOWN")

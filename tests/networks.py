@@ -6,8 +6,8 @@ from typer.testing import CliRunner
 import hydrojax as hj
 from hydrojax.cli.app import app
 from hydrojax.inp.reader import parse
-from hydrojax.studies.epanet import run_epanet
-from hydrojax.studies.validation import compare
+from hydrojax.studies.judge.comparison import compare
+from hydrojax.studies.judge.epanet import run_epanet
 
 HOUR, DAY = 3600.0, 86400.0
 

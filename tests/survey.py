@@ -20,8 +20,8 @@ import numpy as np
 
 import hydrojax as hj
 from hydrojax.errors import clock
-from hydrojax.studies.epanet import run_epanet
-from hydrojax.studies.validation import compare
+from hydrojax.studies.judge.comparison import compare
+from hydrojax.studies.judge.epanet import run_epanet
 
 AUDITED = ("head", "flow", "status", "opening", "setting")
 

@@ -5,7 +5,7 @@ import pandas as pd
 from networks import DAY
 
 import hydrojax as hj
-from hydrojax.studies.epanet import run_epanet
+from hydrojax.studies.judge.epanet import run_epanet
 
 
 def grouped(net, pipe_groups, demand_groups):

@@ -8,8 +8,8 @@ from survey import AUDITED
 
 import hydrojax as hj
 from hydrojax.inp.examples import example_path
-from hydrojax.studies.epanet import run_epanet
-from hydrojax.studies.validation import compare
+from hydrojax.studies.judge.comparison import compare
+from hydrojax.studies.judge.epanet import run_epanet
 
 
 def quasi_steady(net, **options):

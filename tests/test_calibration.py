@@ -17,7 +17,7 @@ from synthetic import coverage, measured, noisy, scaled
 
 import hydrojax as hj
 from hydrojax.studies.calibration.optimisers import Box, least_squares, quasi_newton, until_settled
-from hydrojax.studies.epanet import run_epanet
+from hydrojax.studies.judge.epanet import run_epanet
 from hydrojax.studies.unknowns import choose
 
 NET = hj.example("Net1")

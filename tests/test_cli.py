@@ -12,7 +12,7 @@ from networks import SMALL, hydrojax
 import hydrojax as hj
 from hydrojax.cli.app import app
 from hydrojax.cli.console import parse_time
-from hydrojax.studies.epanet import run_epanet
+from hydrojax.studies.judge.epanet import run_epanet
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 from networks import HOUR, column
 
 import hydrojax as hj
-from hydrojax.studies.epanet import run_epanet
+from hydrojax.studies.judge.epanet import run_epanet
 
 PIPE = {"length": 1000, "diameter": 0.2, "roughness": 120}
 

@@ -11,7 +11,7 @@ from networks import regulated
 
 import hydrojax as hj
 from hydrojax.analysis import spectrum
-from hydrojax.studies import paper_theory
+from hydrojax.studies.paper import theory
 
 NET = regulated()
 VARIED = (
@@ -60,7 +60,7 @@ def test_the_papers_table_of_procedure_quantities(
     name, links, stability, kappa, residuals, direct, total
 ):
     """The expected values are from an independent NumPy calculation."""
-    study = paper_theory.procedures(*paper_theory.operating_point(name))
+    study = theory.procedures(*theory.operating_point(name))
     assert len(study.linear.kappa) == links
     assert study.stability == pytest.approx(stability, rel=5e-4)
     assert study.linear.kappa.max() == pytest.approx(kappa, rel=5e-4)

@@ -6,9 +6,9 @@ from networks import DAY
 from survey import survey
 
 import hydrojax as hj
-from hydrojax.studies import paper
+from hydrojax.studies.paper import simulations
 
-SIX = list(paper.PUBLISHED)
+SIX = list(simulations.PUBLISHED)
 # Where EPANET's own answer breaks the equations, and how.
 EPANET_ERRS = {
     **dict.fromkeys(("ky5", "ky8", "ky10", "ky12"), "idle constant-power pump"),
@@ -27,21 +27,21 @@ def test_the_quasi_steady_model_agrees_with_epanet_on_the_papers_networks(public
 @pytest.mark.parametrize("name", SIX)
 @pytest.mark.slow
 def test_a_replayed_day_is_below_the_papers_errors(public, name):
-    errors = paper.replayed_day(hj.read_inp(public / f"{name}.inp")).errors
-    np.testing.assert_array_less(errors, paper.PUBLISHED[name][1])
+    errors = simulations.replayed_day(hj.read_inp(public / f"{name}.inp")).errors
+    np.testing.assert_array_less(errors, simulations.PUBLISHED[name][1])
 
 
 @pytest.mark.parametrize("name", SIX)
 @pytest.mark.slow
 def test_with_its_own_controls_the_rigid_model_stays_within_5_cm(public, name):
-    assert paper.controlled_day(hj.read_inp(public / f"{name}.inp")).errors.head < 0.05
+    assert simulations.controlled_day(hj.read_inp(public / f"{name}.inp")).errors.head < 0.05
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SIX)
 def test_an_hour_of_fixed_controls_is_below_the_papers_errors(public, name):
-    errors = paper.fixed_hour(hj.read_inp(public / f"{name}.inp")).errors
-    np.testing.assert_array_less(errors, paper.PUBLISHED[name][0])
+    errors = simulations.fixed_hour(hj.read_inp(public / f"{name}.inp")).errors
+    np.testing.assert_array_less(errors, simulations.PUBLISHED[name][0])
 
 
 @pytest.mark.parametrize(

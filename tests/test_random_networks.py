@@ -12,8 +12,8 @@ from survey import AUDITED, epanet_fault
 
 import hydrojax as hj
 from hydrojax.errors import EpanetError
-from hydrojax.studies.epanet import run_epanet
-from hydrojax.studies.validation import compare
+from hydrojax.studies.judge.comparison import compare
+from hydrojax.studies.judge.epanet import run_epanet
 
 DEVICES = ("PRV", "PSV", "FCV", "TCV", "PBV", "GPV", "PCV", "pump", "cv")
 

@@ -13,7 +13,7 @@ from networks import SMALL, from_text, town
 
 import hydrojax as hj
 from hydrojax.inp.reader import parse
-from hydrojax.studies.epanet import run_epanet
+from hydrojax.studies.judge.epanet import run_epanet
 
 
 def assert_same(net, other):

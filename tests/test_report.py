@@ -6,7 +6,7 @@ import shutil
 import pytest
 from networks import SMALL, from_text, hydrojax
 
-from hydrojax.studies.epanet import run_epanet
+from hydrojax.studies.judge.epanet import run_epanet
 
 ID, TITLE = "<b>x</b>&%{y}", "</title></script><script>document.title='run'</script><i>Old town</i>"
 TEXT = SMALL.replace("J2", ID).replace("A small town", TITLE)

@@ -5,8 +5,8 @@ import pytest
 from networks import HOUR, SMALL, from_text, town
 
 import hydrojax as hj
-from hydrojax.studies.epanet import run_epanet
 from hydrojax.studies.experiment import Experiment
+from hydrojax.studies.judge.epanet import run_epanet
 from hydrojax.studies.unknowns import choose
 from hydrojax.tables.observations import Sensor
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 
 from hydrojax.sparse import pattern
+from hydrojax.sparse.elimination import Elimination
 from hydrojax.sparse.laplacian import Laplacian, SparseElimination, solve
-from hydrojax.sparse.plan import Plan
-from hydrojax.sparse.program import TILE
+from hydrojax.sparse.updates import TILE
 
 
 def random_system(seed, nodes, symmetric):
@@ -34,7 +34,7 @@ def random_system(seed, nodes, symmetric):
     matrix = np.where(free & free[:, None], matrix, np.eye(nodes))
     weights = map(jax.device_put, (forward, backward, ground))
     return (
-        Laplacian(*weights, Plan(start, end, free, symmetric, ground > 0)),
+        Laplacian(*weights, Elimination(start, end, free, symmetric, ground > 0)),
         matrix,
         rng.normal(size=nodes),
     )
@@ -59,7 +59,9 @@ def test_lineax_solves_with_the_matrix_and_its_transpose(seed, nodes, symmetric)
 
 
 def test_a_tiny_weight_survives_beside_a_huge_one():
-    plan = Plan(np.array([0, 1]), np.array([1, 2]), np.array([False, True, True]), symmetric=True)
+    plan = Elimination(
+        np.array([0, 1]), np.array([1, 2]), np.array([False, True, True]), symmetric=True
+    )
     weights = jnp.array([1e-14, 1e7])
     x = solve(Laplacian(weights, weights, jnp.zeros(3), plan), jnp.array([0.0, 64e-14, 0.0]))
     np.testing.assert_allclose(x[1:], 64.0, rtol=1e-14)

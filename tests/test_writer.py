@@ -10,7 +10,7 @@ from networks import SMALL, from_text, town
 import hydrojax as hj
 from hydrojax.inp.examples import example_path
 from hydrojax.inp.reader import parse
-from hydrojax.studies.epanet import run_epanet
+from hydrojax.studies.judge.epanet import run_epanet
 
 
 @pytest.fixture

@@ -17,9 +17,9 @@ from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import CREEPING_VELOCITY
 from hydrojax.physics.problem import Mode
 from hydrojax.physics.system import System
-from hydrojax.solve.failure import name_links
+from hydrojax.run.failure import name_links
+from hydrojax.run.result import State, unknowns
 from hydrojax.solve.newton import Root, find_root
-from hydrojax.solve.result import State, unknowns
 
 
 class Finding(NamedTuple):

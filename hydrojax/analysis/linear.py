@@ -23,14 +23,14 @@ from hydrojax.display import Summarised, Summary
 from hydrojax.network.network import Network, is_concrete
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology, ValveKind
+from hydrojax.operate.commands import REGULATING
 from hydrojax.physics.problem import Inertia, Mode, Storage, free_nodes
 from hydrojax.physics.residual import link_balance, needed_head
 from hydrojax.physics.system import LinkArray, LinkMask, NodeArray, System
-from hydrojax.solve.commands import REGULATING
+from hydrojax.run.result import State, unknowns
 from hydrojax.solve.jacobian import Jacobian, slope_of
-from hydrojax.solve.result import State, unknowns
 from hydrojax.sparse import laplacian
-from hydrojax.sparse.plan import Plan
+from hydrojax.sparse.elimination import Elimination
 
 Regulators = Literal["exact", "open"]
 Label = tuple[str, str]
@@ -259,7 +259,7 @@ def _supplied(topology: Topology, is_open: LinkMask) -> Bool[Array, " node"]:
     free, weight = free_nodes(topology, tanks=False), is_open.astype(float)
     leak = jnp.full(len(free), 1e-30)
     operator = laplacian.Laplacian(
-        weight, weight, leak, Plan(topology.start, topology.end, free, True)
+        weight, weight, leak, Elimination(topology.start, topology.end, free, True)
     )
     # Each node is pulled faintly towards 1, and firmly towards the 0 of any source that it reaches.
     return jax.lax.stop_gradient(laplacian.solve(operator, leak)) < 0.5

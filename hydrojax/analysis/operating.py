@@ -5,11 +5,11 @@ from jaxtyping import Array
 
 from hydrojax.errors import AnalysisError
 from hydrojax.network.network import Network, require_float64
+from hydrojax.operate.commands import REGULATING
 from hydrojax.physics.patterns import multipliers
 from hydrojax.physics.problem import Channels, Inertia, Problem, Storage
 from hydrojax.physics.system import System
-from hydrojax.solve.commands import REGULATING
-from hydrojax.solve.result import State
+from hydrojax.run.result import State
 from hydrojax.solve.steady import resting_problem
 
 

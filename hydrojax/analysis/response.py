@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Float
 from hydrojax.analysis.linear import LinearModel
 from hydrojax.analysis.pencil import require_dense
 from hydrojax.errors import suggestion
+from hydrojax.integrate.rigid.dirk import Sdirk3
 from hydrojax.physics.residual import Rows
-from hydrojax.solve.dirk import Sdirk3
 
 State = Float[Array, " state"]
 _FIRST_STEP = 1e-5

@@ -20,7 +20,7 @@ from hydrojax.analysis.sensitivity import derivatives, slopes
 from hydrojax.analysis.variation import Names, Variation
 from hydrojax.errors import AnalysisError
 from hydrojax.network.network import Network
-from hydrojax.solve.result import State
+from hydrojax.run.result import State
 
 _MOST_OPERATIONS = 2e11
 

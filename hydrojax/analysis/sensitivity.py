@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from hydrojax.analysis.pencil import require_dense, state_labels
 from hydrojax.analysis.variation import Names, Theta, Variation
 from hydrojax.network.network import Network
-from hydrojax.solve.result import State
+from hydrojax.run.result import State
 
 _CHUNK = 32
 _TOO_LARGE = "Use rank_parameters, or jax.jvp or jax.grad for the part that you need."

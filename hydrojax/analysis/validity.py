@@ -15,7 +15,7 @@ from hydrojax.analysis.spectrum import spectral_norm
 from hydrojax.analysis.variation import Names, Theta, Variation
 from hydrojax.errors import AnalysisError
 from hydrojax.network.network import Network
-from hydrojax.solve.result import State
+from hydrojax.run.result import State
 
 _POWER_ITERATIONS = 40
 

@@ -17,11 +17,11 @@ from hydrojax.errors import AnalysisError, suggestion
 from hydrojax.network.network import Network, element_ids
 from hydrojax.network.params import FIELDS, Params
 from hydrojax.network.topology import Topology
+from hydrojax.operate.commands import REGULATING
+from hydrojax.operate.rules import link_status
 from hydrojax.physics.system import System
-from hydrojax.solve.commands import REGULATING
+from hydrojax.run.result import State, unknowns
 from hydrojax.solve.newton import differentiable, find_root
-from hydrojax.solve.result import State, unknowns
-from hydrojax.solve.rules import link_status
 
 Theta = Float[Array, " parameter"]
 Names = str | Sequence[str]

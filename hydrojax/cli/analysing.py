@@ -19,8 +19,8 @@ from hydrojax.analysis.sensitivity import rank_parameters
 from hydrojax.cli.console import out, print_table
 from hydrojax.errors import AnalysisError, SimulationError, clock
 from hydrojax.network.network import Network
-from hydrojax.solve.result import State
-from hydrojax.solve.simulate import equilibrium, steady_state
+from hydrojax.run.result import State
+from hydrojax.run.simulate import equilibrium, steady_state
 
 _SHOWN = 5
 _MOST_PBH_STATES = 10_000

@@ -10,7 +10,7 @@ import numpy as np
 from hydrojax.cli.console import UsageError, out, print_table
 from hydrojax.errors import listing
 from hydrojax.inp.writer import write_inp
-from hydrojax.solve.result import OUTPUTS
+from hydrojax.run.result import OUTPUTS
 from hydrojax.studies.calibration.result import Calibration
 from hydrojax.studies.unknowns import Parameter
 from hydrojax.tables.writing import write_csv

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from hydrojax.cli.cache import Program
 from hydrojax.cli.console import working
 from hydrojax.network.network import Network
-from hydrojax.solve.result import QUANTITIES
-from hydrojax.solve.simulate import simulate
+from hydrojax.run.result import QUANTITIES
+from hydrojax.run.simulate import simulate
 
 
 class _Bar(diffrax.AbstractProgressMeter):

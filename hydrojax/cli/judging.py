@@ -3,8 +3,8 @@
 from hydrojax.cli.console import out, print_table
 from hydrojax.errors import clock
 from hydrojax.network.network import Network
-from hydrojax.solve.result import Result
-from hydrojax.studies.validation import compare, furthest_reference
+from hydrojax.run.result import Result
+from hydrojax.studies.judge.comparison import compare, furthest_reference
 
 _FINE_STEP = 10.0
 

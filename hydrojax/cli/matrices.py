@@ -7,7 +7,7 @@ import pandas as pd
 
 from hydrojax.cli.console import out, print_table
 from hydrojax.errors import clock
-from hydrojax.solve.result import OUTPUTS
+from hydrojax.run.result import OUTPUTS
 from hydrojax.tables.writing import write_csv
 
 _SHOWN = 10

@@ -12,7 +12,7 @@ from hydrojax.cli.console import err, out
 from hydrojax.network.network import Network
 from hydrojax.plot.interactive import Layer, lines_figure, map_figure
 from hydrojax.plot.page import write_page
-from hydrojax.solve.result import OUTPUTS, Result, State
+from hydrojax.run.result import OUTPUTS, Result, State
 from hydrojax.studies.calibration.result import Calibration
 
 _MOST_LINES = 40

@@ -14,8 +14,8 @@ from hydrojax.inp.examples import example
 from hydrojax.inp.reader import read_inp
 from hydrojax.network.network import Network
 from hydrojax.plot import paper as figures
-from hydrojax.studies import paper, paper_theory
-from hydrojax.studies.paper_theory import Procedures
+from hydrojax.studies.paper import simulations, theory
+from hydrojax.studies.paper.theory import Procedures
 
 _EXAMPLES = ("Net1", "Net3", "Anytown")
 _PROCEDURES = {
@@ -42,7 +42,7 @@ _SWEEP = {
 
 def reproduce(folder: Path | None, target: Path) -> None:
     networks: dict[str, Network] = {}
-    for name in paper.PUBLISHED:
+    for name in simulations.PUBLISHED:
         if name in _EXAMPLES or folder is not None:
             networks[name] = (
                 example(name) if name in _EXAMPLES else read_inp(Path(folder or "", f"{name}.inp"))
@@ -52,9 +52,9 @@ def reproduce(folder: Path | None, target: Path) -> None:
     rows = []
     for name, net in networks.items():
         with working(f"Simulating {name}"):
-            day, hour = paper.replayed_day(net), paper.fixed_hour(net)
-            controlled = paper.controlled_day(net).errors.head
-        ours, (their_hour, their_day) = (*day.errors, *hour.errors), paper.PUBLISHED[name]
+            day, hour = simulations.replayed_day(net), simulations.fixed_hour(net)
+            controlled = simulations.controlled_day(net).errors.head
+        ours, (their_hour, their_day) = (*day.errors, *hour.errors), simulations.PUBLISHED[name]
         pairs = zip(ours, (*their_day, *their_hour), strict=True)
         rows.append((name, *(f"{a:.1e} ({b:.1e})" for a, b in pairs), f"{controlled:.1e}"))
         if name in ("Net3", "BELL_CL1"):
@@ -62,11 +62,9 @@ def reproduce(folder: Path | None, target: Path) -> None:
         if name == "Net3":
             drawn["Net3-hour"] = figures.comparison("Net3: an hour of fixed controls", hour)
     with working("Linearising"):
-        studies = {
-            n: paper_theory.procedures(*paper_theory.operating_point(n)) for n in _PROCEDURES
-        }
-        decays = {name: paper_theory.energy_decay(study.linear) for name, study in studies.items()}
-        sweep = paper_theory.stress_day()
+        studies = {n: theory.procedures(*theory.operating_point(n)) for n in _PROCEDURES}
+        decays = {name: theory.energy_decay(study.linear) for name, study in studies.items()}
+        sweep = theory.stress_day()
     drawn["stability"], drawn["procedures"] = (
         figures.stability(studies, decays),
         figures.screening(studies),

@@ -12,7 +12,7 @@ from hydrojax.errors import SimulationError
 
 if TYPE_CHECKING:
     from hydrojax.network.network import Network
-    from hydrojax.solve.result import Result
+    from hydrojax.run.result import Result
 
 # Links times hours, beyond which a run takes long enough to deserve a bar.
 _LONG_RUN = {"rigid": 10_000, "quasi-steady": 500_000}

@@ -7,8 +7,8 @@ import numpy as np
 from hydrojax.cli.console import out, print_table
 from hydrojax.errors import clock
 from hydrojax.network.network import Network
-from hydrojax.solve.result import Result
-from hydrojax.solve.switches import switches
+from hydrojax.run.result import Result
+from hydrojax.run.switches import switches
 
 
 def show(net: Network, result: Result, model: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hydrojax.cli.console import UsageError, out
 from hydrojax.network.network import Network
-from hydrojax.solve.result import QUANTITIES, SAVED_BY_DEFAULT, Result
+from hydrojax.run.result import QUANTITIES, SAVED_BY_DEFAULT, Result
 from hydrojax.tables.writing import write_csv
 
 _DIMENSIONLESS = {"status": "0 closed/1 open/2 active", "efficiency": "-", "cost": "currency"}

@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from hydrojax.backend.barriers import materialised
+from hydrojax.backend.reductions import any_of, min_of, reduce_together
 from hydrojax.network.network import element_ids
 from hydrojax.network.params import FIELDS, Params, Sign
 from hydrojax.network.topology import PumpKind, Topology
-from hydrojax.sparse.kernels import least, once, some, together
 
 _FLOORS = {"any": -np.finfo(float).max, "non-negative": 0.0, "positive": np.finfo(float).tiny}
 
@@ -77,13 +78,15 @@ def find_invalid(topology: Topology, params: Params) -> Int[Array, "2"]:
     # One array for them all compiles much faster than a comparison for each. The margins that
     # are worked out come last, and are joined first so that they share a kernel.
     flat = [margin.ravel() for margin in margins]
-    values = jnp.concatenate([*flat[: len(FIELDS)], once(jnp.concatenate(flat[len(FIELDS) :]))])
+    values = jnp.concatenate(
+        [*flat[: len(FIELDS)], materialised(jnp.concatenate(flat[len(FIELDS) :]))]
+    )
     sizes = [margin.size for margin in margins]
     floors = np.repeat([_FLOORS[requirement.sign] for requirement in _REQUIREMENTS], sizes)
     rows = [np.arange(margin.size) // (*margin.shape, 1, 1)[1] for margin in margins]
     codes = np.concatenate([(which << 32) + row for which, row in enumerate(rows)])
     invalid, none = ~((values >= floors) & (values < jnp.inf)), len(margins) << 32
-    first, found = together(least(jnp.where(invalid, codes, none)), some(invalid))
+    first, found = reduce_together(min_of(jnp.where(invalid, codes, none)), any_of(invalid))
     return jnp.where(found, (first >> np.array([32, 0])) & 0xFFFFFFFF, -1)
 
 

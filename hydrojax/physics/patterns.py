@@ -4,11 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from hydrojax.backend.barriers import materialised
+from hydrojax.backend.indexing import add_at, take
 from hydrojax.network.params import Params
 from hydrojax.network.topology import NO_PATTERN, Topology
 from hydrojax.physics.shapes import ramp
-from hydrojax.sparse.kernels import add_at, once, take
 
+Time = Float[Array, ""]
 # Times closer than this, in seconds, are the same instant.
 INSTANT = 1e-6
 
@@ -50,7 +52,7 @@ def patterned(base: Array, pattern: Int[np.ndarray, " n"], factors: Array) -> Fl
         return base
     if (pattern == pattern[0]).all():
         return base * factors[int(pattern[0])]
-    return base * take(once(factors), pattern % len(factors))
+    return base * take(materialised(factors), pattern % len(factors))
 
 
 def junction_demand(topology: Topology, params: Params, factors: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hydrojax.backend.indexing import take
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD, RIGID_SHUT_RESISTANCE, SHUT_RESISTANCE
 from hydrojax.physics.outlets import OutletArray, Outlets
@@ -15,7 +16,6 @@ from hydrojax.physics.pumps import PumpArray
 from hydrojax.physics.system import LinkArray, LinkMask, NodeArray, System
 from hydrojax.physics.tanks import TankArray
 from hydrojax.physics.valves import Valves, throttling
-from hydrojax.sparse.kernels import take
 
 
 class Mode(IntEnum):

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hydrojax.backend.indexing import add_at, patch, take
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import LEAST_RESISTANCE
 from hydrojax.physics.outlets import OutletArray, outlet_layout
 from hydrojax.physics.problem import Mode, Point, Problem, shut_resistance
 from hydrojax.physics.system import LinkArray, NodeArray, layout_of
 from hydrojax.physics.valves import throttling
-from hydrojax.sparse.kernels import add_at, patch, take
 
 RegulatorArray = Float[Array, " regulator"]
 # An active PRV or PSV gives way by 1 micrometre for each m3/s, and by as much for each 1 cm3/s that

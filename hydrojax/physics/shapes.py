@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from hydrojax.sparse.kernels import exp_once
+from hydrojax.backend.barriers import materialised_exp
 
 
 def cross_section(diameter: Array) -> Array:
@@ -24,7 +24,7 @@ def magnitude(x: Array, softness: ArrayLike) -> Array:
 
 def signed_power(x: Array, exponent: ArrayLike, softness: ArrayLike) -> Array:
     """`x |x|^(exponent - 1)`, made linear within `softness` of zero, and smooth everywhere."""
-    return x * exp_once((exponent - 1) / 2 * jnp.log(x**2 + softness**2))
+    return x * materialised_exp((exponent - 1) / 2 * jnp.log(x**2 + softness**2))
 
 
 def piecewise_linear(

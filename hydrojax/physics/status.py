@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from hydrojax.backend.indexing import patch, take
 from hydrojax.network.topology import ValveKind
 from hydrojax.network.units import FOOT
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD
@@ -11,7 +12,6 @@ from hydrojax.physics.outlets import OutletArray
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.residual import excess, needed_head
 from hydrojax.physics.system import LinkArray, LinkMask
-from hydrojax.sparse.kernels import patch, take
 
 # A device changes mode only when its condition fails by more than this. The flow is EPANET's,
 # and exceeds what leaks through a shut link.

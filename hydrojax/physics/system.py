@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from hydrojax.backend.barriers import materialised
+from hydrojax.backend.indexing import add_at, take
 from hydrojax.network.graph import supplied
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology, ValveKind
@@ -17,7 +19,6 @@ from hydrojax.physics.pipes import Pipes
 from hydrojax.physics.pumps import Pumps
 from hydrojax.physics.shapes import cross_section
 from hydrojax.physics.tanks import TankArray, Tanks
-from hydrojax.sparse.kernels import add_at, once, take
 
 LinkArray = Float[Array, " link"]
 NodeArray = Float[Array, " node"]
@@ -125,7 +126,9 @@ class System(eqx.Module):
         """For each set of tanks, whether each link starts at one, and whether it ends at one."""
         topology, first = self.topology, self.topology.tanks.start
         bits = sum(mark.astype(jnp.uint8) << bit for bit, mark in enumerate(marks))
-        bits = once(jnp.append(bits, np.uint8(0)))  # the last is for nodes that are not tanks
+        bits = materialised(
+            jnp.append(bits, np.uint8(0))
+        )  # the last is for nodes that are not tanks
         start, end = (
             take(bits, np.where(node >= first, node - first, len(bits) - 1))
             for node in (topology.start, topology.end)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from hydrojax.network.topology import Topology
 from hydrojax.network.units import HOUR
-from hydrojax.solve.result import QUANTITIES
+from hydrojax.run.result import QUANTITIES
 
 UnitSystem = Literal["SI", "file"]
 _FLOW_NAMES = {

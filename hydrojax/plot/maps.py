@@ -14,7 +14,7 @@ from hydrojax.errors import clock, suggestion
 from hydrojax.network.network import Network
 from hydrojax.plot.axes import UnitSystem, axes_or_new, plain, scale_of
 from hydrojax.plot.layout import landmarks, link_ends, positions
-from hydrojax.solve.result import QUANTITIES, Result, State
+from hydrojax.run.result import QUANTITIES, Result, State
 
 Values = str | ArrayLike | Mapping[str, float] | pd.Series
 _PARAMETERS = {"node": ("elevation",), "link": ("roughness", "diameter", "length", "minor_loss")}

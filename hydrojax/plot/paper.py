@@ -15,8 +15,8 @@ from hydrojax.network.units import HOUR
 from hydrojax.physics.shapes import smoothstep
 from hydrojax.plot.linear import conductances, energy_decay
 from hydrojax.plot.maps import network_map
-from hydrojax.studies.paper import Pair
-from hydrojax.studies.paper_theory import CHANGES, Procedures
+from hydrojax.studies.paper.simulations import Pair
+from hydrojax.studies.paper.theory import CHANGES, Procedures
 
 
 def _panels(title: str, rows: int, columns: int) -> tuple[Figure, Any]:

@@ -10,9 +10,9 @@ from hydrojax.errors import suggestion
 from hydrojax.network.network import Network
 from hydrojax.network.topology import Topology
 from hydrojax.plot.axes import UnitSystem, add_legend, axes_or_new, plain, scale_of, time_scale
-from hydrojax.solve.result import OUTPUTS, Result
-from hydrojax.solve.switches import switches as switches_of
-from hydrojax.studies.validation import furthest_reference
+from hydrojax.run.result import OUTPUTS, Result
+from hydrojax.run.switches import switches as switches_of
+from hydrojax.studies.judge.comparison import furthest_reference
 
 Ids = str | Sequence[str] | None
 _MOST_LINES, _MOST_NAMED_SWITCHES = 5, 8

@@ -1,1 +1,1 @@
-"""Newton solves, steady states, and runs through time."""
+"""One instant: Newton's method, the choice of modes, the Jacobian, and steady flows."""

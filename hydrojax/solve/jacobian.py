@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from hydrojax.backend.barriers import materialised
+from hydrojax.backend.indexing import add_at, take
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import LEAST_RESISTANCE
 from hydrojax.physics.outlets import OutletArray
@@ -23,15 +25,14 @@ from hydrojax.physics.residual import (
 )
 from hydrojax.physics.system import LinkArray, NodeArray
 from hydrojax.sparse import laplacian
-from hydrojax.sparse.kernels import add_at, once, take
-from hydrojax.sparse.plan import Plan
+from hydrojax.sparse.elimination import Elimination
 
 
 @lru_cache(maxsize=32)
-def plan_for(topology: Topology, tanks: bool) -> Plan:
+def elimination_for(topology: Topology, tanks: bool) -> Elimination:
     symmetric = ~topology.is_valve(ValveKind.PRV, ValveKind.PSV)
     free, grounded = free_nodes(topology, tanks), stores(topology, tanks)
-    return Plan(topology.start, topology.end, free, symmetric, grounded)
+    return Elimination(topology.start, topology.end, free, symmetric, grounded)
 
 
 def slope_of(elementwise: Callable[[Array], Array], x: Array) -> Array:
@@ -60,7 +61,7 @@ class Jacobian(eqx.Module):
 
     def __init__(self, problem: Problem, point: Point) -> None:
         flow, head, draw = point.flow, point.head, point.draw
-        start, end = map(once, problem.system.at_ends(head))
+        start, end = map(materialised, problem.system.at_ends(head))
         at_outlet, ones = take(head, problem.outlets.layout.junction), jnp.ones_like(flow)
         needed, rise = jax.jvp(partial(needed_head, problem), (flow,), (ones,))
         balance = partial(link_balance, problem, point)
@@ -93,7 +94,7 @@ class Jacobian(eqx.Module):
             forward=self.start_weight * conductance,
             backward=self.end_weight * conductance,
             ground=self.ground,
-            plan=plan_for(topology, problem.storage is not None),
+            plan=elimination_for(topology, problem.storage is not None),
         )
         imbalance = rows.node - problem.system.net_outflow(rows.link * conductance)
         imbalance = add_at(imbalance, junction, -per_row * rows.outlet)

@@ -11,6 +11,9 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from hydrojax.backend.barriers import materialised, pinned_in_loop, via_sort
+from hydrojax.backend.indexing import patch
+from hydrojax.backend.reductions import any_of, fused_any, min_of, reduce_together, sum_of
 from hydrojax.network.topology import ValveKind
 from hydrojax.physics.constants import CREEPING_VELOCITY, IMPOSSIBLE_HEAD
 from hydrojax.physics.problem import Mode, Point, Problem
@@ -18,17 +21,6 @@ from hydrojax.physics.residual import Rows, heads, residual
 from hydrojax.physics.status import link_modes, outlet_modes, starving
 from hydrojax.physics.system import LinkArray, LinkMask
 from hydrojax.solve.jacobian import Jacobian
-from hydrojax.sparse.kernels import (
-    anywhere,
-    apart,
-    least,
-    once,
-    patch,
-    some,
-    together,
-    total,
-    unhoisted,
-)
 
 Flag = Bool[Array, ""]
 Modes = tuple[LinkArray, Float[Array, " outlet"]]
@@ -89,35 +81,35 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
         state: _Search,
         tags: frozenset[object],
     ) -> tuple[Rows, _Search, None]:
-        problem, modes = unhoisted(args[0], state.iteration), (state.mode, state.outlet_mode)
+        problem, modes = pinned_in_loop(args[0], state.iteration), (state.mode, state.outlet_mode)
         old = Point(*y, *modes)
         jacobian = Jacobian(problem, old)
         rows = residual(problem, old, jacobian.across)  # as `fn`, but with the laws already known
-        step = jacobian.solve(rows._replace(link=once(rows.link)))
-        step = step._replace(link=once(step.link))
+        step = jacobian.solve(rows._replace(link=materialised(rows.link)))
+        step = step._replace(link=materialised(step.link))
         flow = _restrained(problem, old.flow, old.flow - step.link)
         new = Point(flow, old.head - step.node, old.draw - step.outlet, *modes)
 
-        start, end = map(once, problem.system.at_ends(new.head))
+        start, end = map(materialised, problem.system.at_ends(new.head))
         wanted = link_modes(problem, new, start, end)
         # Going straight from shut to active is a guess. With only a trickle behind the valve it
         # is wrong, and shuts the next one, so a valve that keeps changing goes by way of open.
         wary = (state.changes > _CYCLING) & new.shut & (wanted == Mode.ACTIVE)
-        wanted = once(jnp.where(wary, Mode.OPEN, wanted))
+        wanted = materialised(jnp.where(wary, Mode.OPEN, wanted))
         wanted_outlets = outlet_modes(problem, new)
         restless, stalling = wanted != new.mode, wanted == Mode.STALLED
         turn = state.changes * len(flow) + jnp.arange(len(flow), dtype=jnp.int32)
-        rough_links, cut_off, any_restless, any_other, next_turn, motion = together(
-            some(~self._close(jacobian, new, step, start)),
-            some(starving(problem, new, start - end, problem.starving_head)),
-            some(restless),
-            some(restless & ~stalling),
-            least(jnp.where(restless, turn, jnp.iinfo(jnp.int32).max)),
-            total(jnp.abs(step.link) - 1e-4 * jnp.abs(flow)),
+        rough_links, cut_off, any_restless, any_other, next_turn, motion = reduce_together(
+            any_of(~self._close(jacobian, new, step, start)),
+            any_of(starving(problem, new, start - end, problem.starving_head)),
+            any_of(restless),
+            any_of(restless & ~stalling),
+            min_of(jnp.where(restless, turn, jnp.iinfo(jnp.int32).max)),
+            sum_of(jnp.abs(step.link) - 1e-4 * jnp.abs(flow)),
         )
         moved, far = jnp.abs(step.node), jnp.abs(new.head) >= problem.starving_head
-        running_away, absurd = together(
-            some(far & (moved > 1e-3 * jnp.abs(new.head))), some(moved > 10 * IMPOSSIBLE_HEAD)
+        running_away, absurd = reduce_together(
+            any_of(far & (moved > 1e-3 * jnp.abs(new.head))), any_of(moved > 10 * IMPOSSIBLE_HEAD)
         )
         converged = ~rough_links & self._outflows_close(jacobian, new, step)
         # Further iterations cannot mend a demand that is being forced through shut links.
@@ -134,7 +126,7 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
             # Such a pump's head is what opens the valves ahead of it, so it gives up last.
             may_stall = converged & (~any_other | (state.rounds >= _JOINT_ROUNDS))
             changing &= ~stalling | may_stall
-            switching = anywhere(changing)
+            switching = fused_any(changing)
         outlets_go = near | (state.iteration < _EAGER_OUTLET_ITERATIONS)
         outlets_restless = jnp.any(wanted_outlets != new.outlet_mode)
         modes = (
@@ -144,7 +136,7 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, _Search]):
         search = _Search(
             *modes,
             changes=state.changes + (changing & ~eager),
-            iteration=(apart(state.iteration) if len(flow) > _SMALL_NETWORK else state.iteration)
+            iteration=(via_sort(state.iteration) if len(flow) > _SMALL_NETWORK else state.iteration)
             + 1,
             rounds=state.rounds + (any_restless & near & ~eager),
             done=settled & ~any_restless & ~outlets_restless,
@@ -268,7 +260,9 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
         throw=False,
     )
     search = solution.state
-    converged = (solution.result == optx.RESULTS.successful) & (apart(search.done.astype(int)) > 0)
+    converged = (solution.result == optx.RESULTS.successful) & (
+        via_sort(search.done.astype(int)) > 0
+    )
     found = Point(*solution.value, search.mode, search.outlet_mode)
     return Root(select(converged, found, guess), converged, search.changes > _CYCLING)
 

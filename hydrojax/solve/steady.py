@@ -1,35 +1,14 @@
-"""Steady flows at one instant, with tanks held at their levels and the controls obeyed."""
+"""The equations of steady flow, with tanks held at their levels or at rest."""
 
-import dataclasses
-from typing import NamedTuple
-
-import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from hydrojax.network.units import FOOT
-from hydrojax.physics.constants import IMPOSSIBLE_HEAD
-from hydrojax.physics.outlets import outlet_layout
-from hydrojax.physics.patterns import INSTANT, multipliers, patterned
-from hydrojax.physics.problem import Channels, Limits, Mode, Point, Problem, Storage
-from hydrojax.physics.system import LinkMask, NodeArray, System
+from hydrojax.physics.problem import Channels, Limits, Problem, Storage
+from hydrojax.physics.system import System
 from hydrojax.physics.tanks import TankArray
-from hydrojax.solve.commands import NONE, OPENING, Command
-from hydrojax.solve.failure import Reason
-from hydrojax.solve.newton import Root, differentiable, find_root, select
-from hydrojax.solve.operation import Operation
-from hydrojax.solve.progress import Fault, Integrals, Progress, meter_rates
-from hydrojax.sparse.kernels import patch, put
 
-Time = Float[Array, ""]
 # Heads that went through a volume and back are equal to within this, in metres.
 LEVEL_ROUNDING = 1e-9
-# A run's first solve takes in the controls due within this many seconds before it.
-LEAD_IN = 1e-3
-_PRESSURE_TOLERANCE = 0.0005 * FOOT  # EPANET's
-_CONTROL_ROUNDS = 20
 _TRACE_OF_STORAGE = 1e-14  # per second
 
 
@@ -38,96 +17,6 @@ def tank_limits(system: System, tank_head: TankArray) -> Limits:
     return Limits(
         tank_head >= tanks.highest - LEVEL_ROUNDING, tank_head <= tanks.lowest + LEVEL_ROUNDING
     )
-
-
-@eqx.filter_jit  # so that steps and reports share one trace
-def steady_problem(operation: Operation, time: Time, command: Command, tank_head: Array) -> Problem:
-    system = operation.system
-    factors = multipliers(system.topology, system.params, time)
-    limits = tank_limits(system, tank_head)
-    return Problem(system, factors, operation.channels(command, time), tank_head, limits)
-
-
-def unsolved(
-    operation: Operation, time: Time, tank_head: TankArray, fault: Fault, catch_up: bool
-) -> Progress:
-    """The state before the first solve. `catch_up` replays the timed controls before `time`."""
-    system, topology = operation.system, operation.system.topology
-    command = operation.standing[:, operation.wiring.commanded]
-    if catch_up:
-        command = operation.catch_up(command, time)
-    head = jnp.concatenate([system.elevation[: topology.tanks.start], tank_head])
-    links, demands = len(topology.link_ids), outlet_layout(topology).is_demand
-    modes = np.full(links, Mode.CLOSED, float), np.where(demands, Mode.ACTIVE, Mode.OPEN) * 1.0
-    draw = np.where(demands, 1.0, 5.0)
-    guess = Point(jnp.zeros(links), head, *map(jnp.asarray, (draw, *modes)))
-    meter = jnp.zeros((2, len(topology.pump_ids)))
-    rates = Integrals(None, jnp.zeros_like(tank_head), meter)
-    return Progress(guess, command, jnp.full(command.shape[1], time), meter, rates, fault)
-
-
-def first_solve(operation: Operation, time: Time, y: Progress) -> Progress:
-    """Every link starts as if just opened, which gives it a sensible first flow."""
-    tank_head = y.point.head[operation.system.topology.tanks]
-    command = obey_controls(operation, y.command, time - LEAD_IN, time, y.point.head)
-    return settle(operation, time, command, tank_head, y, jnp.ones(len(y.point.flow), bool))[0]
-
-
-def obey_controls(
-    operation: Operation,
-    command: Command,
-    since: Time,
-    time: Time,
-    head: NodeArray,
-    also: Array | bool = False,
-) -> Command:
-    """Apply the pump patterns, then the controls due in `(since, time]` or met by a level."""
-    topology, params = operation.system.topology, operation.system.params
-    factors = multipliers(topology, params, time)
-    reservoirs = patterned(params.reservoir_head, topology.reservoir_pattern, factors)
-    gaps = operation.gaps(patch(head, topology.reservoirs, reservoirs))
-    fired = also | (operation.next_times(since) <= time + INSTANT)
-    fired |= operation.wiring.on_level & (gaps <= LEVEL_ROUNDING)
-    command = operation.follow_patterns(command, time)
-    return operation.controls.apply(command, operation.controls.winners(fired))
-
-
-class Found(NamedTuple):
-    """A root, the pressure control that last acted on each link, and the links still changing."""
-
-    root: Root
-    winners: Int[Array, " slot"] | None = None
-    cycling: LinkMask | None = None
-
-
-def settle(
-    operation: Operation,
-    time: Time,
-    command: Command,
-    tank_head: TankArray,
-    before: Progress,
-    reopened: LinkMask,
-    found: Found | None = None,
-) -> tuple[Progress, Found]:
-    """Solve at `time` under `command`, from the state `before`, unless the root is `found`."""
-    system, fault = operation.system, before.fault
-    if operation.wiring.on_pressure.any():
-        arguments = lax.stop_gradient((operation, time, command, tank_head, before, reopened))
-        found = found or _obey_pressure_controls(*arguments)
-        assert found.winners is not None and found.cycling is not None
-        fault = fault.note(jnp.any(found.cycling), Reason.CONTROLS_CYCLE, time, found.cycling)
-        command = operation.controls.apply(command, found.winners)
-    problem = steady_problem(operation, time, command, tank_head)
-    found = found or Found(find_root(problem, before.point, reopened, fault.failed))
-    point = differentiable(problem, found.root.point)
-
-    inflow = system.tank_inflow(jnp.where(point.shut, 0.0, point.flow))
-    fault = fault.note_solve(problem, found.root, time)
-    fault = fault.note_dry(problem, tank_limits(system, tank_head).empty, inflow, time)
-    factors = multipliers(system.topology, system.params, time)
-    rates = Integrals(None, inflow, meter_rates(problem, point, factors))
-    switched = jnp.where(jnp.any(command != before.command, axis=0), time, before.switched)
-    return Progress(point, command, switched, before.meter, rates, fault), found
 
 
 def resting_problem(
@@ -142,58 +31,3 @@ def resting_problem(
     return Problem(
         system, factors, channels, tank_head, Limits(unlimited, unlimited), None, storage
     )
-
-
-def come_to_rest(operation: Operation, time: Time, y: Progress) -> Progress:
-    """Let the tanks of a steady state settle, with every command held."""
-    system, tanks = operation.system, operation.system.topology.tanks
-    factors = multipliers(system.topology, system.params, time)
-    problem = resting_problem(
-        system, factors, operation.channels(y.command, time), y.point.head[tanks]
-    )
-    # A tank that starts at a limit may be all that cut a demand off.
-    fault = select(y.fault.reason == Reason.CUT_OFF, Fault.none(len(y.point.flow)), y.fault)
-    root = find_root(problem, y.point, jnp.ones(len(y.point.flow), bool), fault.failed)
-    point = differentiable(problem, root.point)
-    runaway = jnp.any(jnp.abs(point.head[tanks] - system.tanks.elevation) > IMPOSSIBLE_HEAD)
-    fault = fault.note(runaway, Reason.NO_EQUILIBRIUM, time, point.mode != Mode.OPEN)
-    return dataclasses.replace(y, point=point, fault=fault.note_solve(problem, root, time))
-
-
-def newly_open(operation: Operation, before: Command, after: Command) -> LinkMask:
-    opened = (before[OPENING] <= 0) & (after[OPENING] > 0)
-    return put(jnp.zeros(operation.standing.shape[1], bool), operation.wiring.commanded, opened)
-
-
-def _obey_pressure_controls(
-    operation: Operation,
-    time: Time,
-    command: Command,
-    tank_head: TankArray,
-    before: Progress,
-    reopened: LinkMask,
-) -> Found:
-    """Solve and act in turn until no control has more to do."""
-    controls, wiring = operation.controls, operation.wiring
-
-    def unfinished(carry: tuple) -> Array:
-        root, _, _, changed, rounds = carry
-        return root.converged & jnp.any(changed) & (rounds < _CONTROL_ROUNDS)
-
-    def solve_and_act(carry: tuple) -> tuple:
-        root, winners, reopened, _, rounds = carry
-        old = controls.apply(command, winners)
-        problem = steady_problem(operation, time, old, tank_head)
-        root = find_root(problem, root.point, reopened, before.fault.failed)
-        fired = (operation.gaps(root.point.head) <= _PRESSURE_TOLERANCE) & wiring.on_pressure
-        latest = controls.winners(fired & root.converged)
-        winners = jnp.where(latest == NONE, winners, latest)
-        new = controls.apply(command, winners)
-        changed = jnp.any(new != old, axis=0)
-        return root, winners, newly_open(operation, old, new), changed, rounds + 1
-
-    slots, nothing = command.shape[1], jnp.zeros_like(reopened)
-    root = Root(before.point, jnp.array(True), nothing)
-    carry = root, jnp.full(slots, NONE, jnp.int32), reopened, jnp.ones(slots, bool), 0
-    root, winners, _, changed, _ = lax.while_loop(unfinished, solve_and_act, carry)
-    return Found(root, winners, put(nothing, wiring.commanded, changed))

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from hydrojax.sparse.kernels import add_at, once, take
-from hydrojax.sparse.plan import Plan
+from hydrojax.backend.barriers import materialised
+from hydrojax.backend.indexing import add_at, take
+from hydrojax.sparse.elimination import Elimination
 
 NodeVector = Float[Array, " node"]
 
@@ -27,7 +28,7 @@ class Laplacian(lx.AbstractLinearOperator):
     forward: Float[Array, " edge"]
     backward: Float[Array, " edge"]
     ground: NodeVector
-    plan: Plan = eqx.field(static=True)
+    plan: Elimination = eqx.field(static=True)
     transposed: bool = eqx.field(static=True, default=False)
 
     def mv(self, vector: NodeVector) -> NodeVector:
@@ -72,7 +73,7 @@ class Factors(eqx.Module):
     """A factored `Laplacian`."""
 
     values: Float[Array, " slot"]
-    plan: Plan = eqx.field(static=True)
+    plan: Elimination = eqx.field(static=True)
     transposed: bool = eqx.field(static=True)
 
 
@@ -87,7 +88,9 @@ class SparseElimination(lx.AbstractLinearSolver[Factors]):
             take(operator.backward, plan.directed),
             take(operator.ground, plan.grounded),
         )
-        given = once(jnp.concatenate([np.array([0.0, 1.0]), operator.forward, backward, ground]))
+        given = materialised(
+            jnp.concatenate([np.array([0.0, 1.0]), operator.forward, backward, ground])
+        )
         return Factors(plan.factor(take(given, plan.source)), plan, operator.transposed)
 
     def compute(

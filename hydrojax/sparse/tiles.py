@@ -7,7 +7,7 @@ and there one product of tiles does the work of many single updates.
 import numpy as np
 
 from hydrojax.sparse.pattern import Indices, Pattern, Triangle
-from hydrojax.sparse.program import TILE, Steps
+from hydrojax.sparse.updates import TILE, Steps
 
 
 class Tiles:

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from hydrojax.backend.memory import device_memory
 from hydrojax.errors import StudyError, suggestion
 from hydrojax.network.network import Network
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology
-from hydrojax.solve.chaining import can_chain, chained_jacobian, in_chunks
-from hydrojax.solve.failure import Failure
-from hydrojax.solve.memory import device_memory
-from hydrojax.solve.planning import Plan, plan_run, seconds
-from hydrojax.solve.result import OUTPUTS, State
-from hydrojax.solve.run import Run, run, run_steady
-from hydrojax.solve.simulate import require_network
+from hydrojax.run.failure import Failure
+from hydrojax.run.plan import Plan, plan_run, seconds
+from hydrojax.run.result import OUTPUTS, State
+from hydrojax.run.setting_up import Run, run, run_steady
+from hydrojax.run.simulate import require_network
+from hydrojax.studies.chain_rule import can_chain, chained_jacobian, in_chunks
 from hydrojax.studies.unknowns import Block, Unknowns, applied
 from hydrojax.tables.observations import Sensor
 

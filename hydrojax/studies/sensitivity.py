@@ -8,8 +8,8 @@ import pandas as pd
 
 from hydrojax.errors import SimulationError, StudyError, suggestion
 from hydrojax.network.network import Network
-from hydrojax.solve.result import OUTPUTS
-from hydrojax.solve.simulate import require_network
+from hydrojax.run.result import OUTPUTS
+from hydrojax.run.simulate import require_network
 from hydrojax.studies.experiment import Experiment, Mode, linearised
 from hydrojax.studies.unknowns import Parameters, choose
 from hydrojax.tables.observations import Sensor

@@ -53,7 +53,7 @@ def sweep(
     """Run a network with random roughness and demand, and print percentiles of pressure."""
     with user_errors():
         from hydrojax.cli import cache, loading, sweeping
-        from hydrojax.studies import monte_carlo
+        from hydrojax.studies.sweeping import monte_carlo
 
         net = loading.load(file, encoding)
         cache.use_for_jax()

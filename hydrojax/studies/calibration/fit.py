@@ -17,8 +17,8 @@ from jaxtyping import Array
 from hydrojax.errors import SimulationError, StudyError, StudyWarning
 from hydrojax.network.network import Network
 from hydrojax.progress import progress_bar
-from hydrojax.solve.failure import Failure
-from hydrojax.solve.simulate import require_network
+from hydrojax.run.failure import Failure
+from hydrojax.run.simulate import require_network
 from hydrojax.studies.calibration.misfit import BySensor, Loss, Misfit, by_sensor
 from hydrojax.studies.calibration.optimisers import (
     Box,

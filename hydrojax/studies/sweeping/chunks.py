@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from hydrojax.errors import StudyError
-from hydrojax.solve.failure import Failure
-from hydrojax.solve.throwing import catching
+from hydrojax.run.failure import Failure
+from hydrojax.run.raising import catching
 
 _JITTED = type(jax.jit(abs))
 _NOT_A_NUMBER = "The result holds NaN. Leave `throw` on in `simulate` to be told why."

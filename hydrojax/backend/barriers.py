@@ -1,0 +1,41 @@
+"""Steering what XLA fuses, repeats, and moves out of a loop."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, Int, PyTree
+
+
+def materialised(values: PyTree) -> PyTree:
+    """`values`, kept in memory. Otherwise XLA works them out again wherever they are used."""
+    return lax.optimization_barrier(values)
+
+
+@jax.custom_jvp
+def materialised_exp(x: Array) -> Array:
+    """`materialised(exp(x))`, and the derivative too uses what is kept."""
+    return materialised(lax.exp(x))
+
+
+materialised_exp.defjvps(lambda tangent, value, x: tangent * value)
+
+
+def pinned_in_loop(constants: PyTree, counter: Array) -> PyTree:
+    """What a loop only reads, made to look as if it changed with the loop's `counter`.
+
+    Otherwise XLA moves all that follows from it alone out of the loop, into many tiny kernels.
+    """
+    arrays, rest = eqx.partition(constants, lambda leaf: isinstance(leaf, Tracer))
+    return eqx.combine(materialised((arrays, counter))[0], rest)
+
+
+def via_sort(count: Int[Array, ""]) -> Int[Array, ""]:
+    """`count`, which must not be negative, by way of a sort.
+
+    On a CPU, XLA compiles a loop and all within it as one unit, on one core, unless it holds an
+    operation such as a sort. Passing a large loop's counter through here halves its compile time.
+    """
+    pair = jnp.stack([count, jnp.zeros_like(count)])
+    return lax.platform_dependent(pair, cpu=lambda p: lax.sort(p)[1], default=lambda p: p[0])

@@ -1,0 +1,1 @@
+"""The quasi-steady model: steady flows from event to event."""

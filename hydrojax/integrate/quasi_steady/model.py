@@ -1,0 +1,181 @@
+"""The quasi-steady model: steady flows, hard switches, and steps that end where EPANET's do."""
+
+import dataclasses
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from hydrojax.backend.indexing import patch, put, take
+from hydrojax.backend.reductions import stable_min
+from hydrojax.integrate.marching import Count, March, march
+from hydrojax.integrate.settling import (
+    LEAD_IN,
+    Found,
+    newly_open,
+    obey_controls,
+    settle,
+    steady_problem,
+)
+from hydrojax.integrate.snapshot import Snapshot
+from hydrojax.network.logic import Trigger
+from hydrojax.network.units import FOOT
+from hydrojax.operate.commands import OPENING, REGULATING
+from hydrojax.operate.operation import NEVER, Operation
+from hydrojax.operate.rules import apply_rules, next_check
+from hydrojax.physics.patterns import INSTANT, Time, period
+from hydrojax.physics.problem import Channels, Mode, Point, Problem
+from hydrojax.physics.system import NodeArray
+from hydrojax.physics.tanks import TankArray
+from hydrojax.solve.fault import Reason
+from hydrojax.solve.steady import LEVEL_ROUNDING
+
+# As in EPANET, a tank within this many seconds of a limit or a control's level has reached it.
+_SLACK = 1.0
+_STILL = 1e-6 * FOOT**3
+
+
+class QuasiSteady(eqx.Module):
+    """The model, as `run` drives it.
+
+    The first solve is a step that ends at `start_time`, so the solver is compiled only once.
+    """
+
+    operation: Operation
+    start_time: Time
+    hydraulic_step: Time
+    rule_step: Time
+
+    def start(self, y: Snapshot, time: Time, given: Point | None) -> tuple[Snapshot, None]:
+        return y, None
+
+    def advance(
+        self,
+        y: Snapshot,
+        memory: None,
+        t0: Time,
+        t1: Time,
+        adjoint: diffrax.AbstractAdjoint,
+        max_steps: int,
+    ) -> tuple[Snapshot, None, Count]:
+        start = jnp.where(t0 < t1, t0, t1 - LEAD_IN), y
+        steps, (time, y) = march(March(_step, _unfinished, max_steps), (self, t1), start, adjoint)
+        fault = y.fault.note(time < t1 - INSTANT, Reason.TOO_MANY_STEPS, time)
+        return dataclasses.replace(y, fault=fault), None, steps
+
+    def problem(self, y: Snapshot, time: Time) -> tuple[Problem, Channels]:
+        operation = self.operation
+        tank_head = y.point.head[operation.system.topology.tanks]
+        problem = steady_problem(operation, time, y.command, tank_head)
+        return problem, operation.channels(y.command, time)
+
+    def drifted(self, y: Snapshot, gained: TankArray) -> Point:
+        """The last solution, with each tank's head moved by the volume that it has gained."""
+        tanks, where = self.operation.system.tanks, self.operation.system.topology.tanks
+        volume, inflow = tanks.volume(y.point.head[where]) + gained, y.rates.volume
+        reach = _SLACK * jnp.abs(inflow)
+        moving = reach > _SLACK * _STILL
+        full = moving & (volume + reach >= tanks.volume(tanks.highest))
+        empty = moving & (volume - reach <= tanks.volume(tanks.lowest))
+        # One that has only just left a limit is put back too. Otherwise two tanks that take turns
+        # to fill would do so in ever shorter steps.
+        head = jnp.where(full & ((inflow > 0) | ~empty), tanks.highest, tanks.head(volume))
+        head = jnp.where(empty & ((inflow < 0) | ~full), tanks.lowest, head)
+        return dataclasses.replace(y.point, head=patch(y.point.head, where, head))
+
+    def volumes_to_controls(self, head: NodeArray) -> tuple[np.ndarray, np.ndarray, Array]:
+        """The controls on tanks, their tanks, and the volume to be gained before each acts."""
+        operation, topology = self.operation, self.operation.system.topology
+        node = operation.wiring.node
+        controls = np.flatnonzero(operation.wiring.on_level & (node >= topology.tanks.start))
+        tank, volume = node[controls] - topology.tanks.start, operation.system.tanks.volume
+        gap = volume(operation.threshold[controls], tank) - take(volume(head[topology.tanks]), tank)
+        return controls, tank, gap
+
+
+def _unfinished(args: tuple[QuasiSteady, Time], state: tuple[Time, Snapshot]) -> Array:
+    return (state[0] < args[1] - INSTANT) & ~state[1].fault.failed
+
+
+@eqx.filter_jit  # Reverse mode traces a step several times; this keeps the first trace.
+def _step(
+    args: tuple[QuasiSteady, Time], state: tuple[Time, Snapshot], found: Found | None
+) -> tuple[tuple[Time, Snapshot], Found]:
+    """Explicit Euler for the tanks; then the rules, the controls and a steady solve."""
+    (model, until), (t0, y) = args, state
+    operation, first, t1 = model.operation, t0 < model.start_time, _step_end(model, t0, until, y)
+    point, command = model.drifted(y, y.rates.volume * (t1 - t0)), y.command
+    y = dataclasses.replace(y, meter=y.meter + y.rates.meter * (t1 - t0))
+    if operation.wiring.rules.link.size:
+        last_check = next_check(t1 - 2 * INSTANT, model.rule_step) - model.rule_step
+        ruled, _ = apply_rules(operation, command, point, jnp.maximum(t0, last_check), t1)
+        command = jnp.where(first, command, ruled)
+    controls, tank, gap = model.volumes_to_controls(point.head)
+    nearly = jnp.abs(gap) <= _SLACK * jnp.abs(y.rates.volume[tank])
+    nearly = put(jnp.zeros(len(operation.time), bool), controls, nearly)
+    command = obey_controls(operation, command, t0, t1, point.head, also=nearly)
+    reopened = first | newly_open(operation, y.command, command)
+    tank_head = point.head[operation.system.topology.tanks]
+    y, found = settle(operation, t1, command, tank_head, y, reopened, found)
+    return (t1, y), found
+
+
+def _step_end(model: QuasiSteady, time: Time, until: Time, y: Snapshot) -> Time:
+    """The next event, whose time stays differentiable and is not rounded."""
+    operation, system = model.operation, model.operation.system
+    topology, tanks, inflow = system.topology, system.tanks, y.rates.volume
+    # EPANET leaves the pattern start out of this time, and so do we, to take the same steps.
+    next_period = (period(topology, time) + 1) * topology.times.pattern_step
+    fixed = jnp.minimum(next_period, until)
+
+    moving = jnp.abs(inflow) > _STILL
+    rate = jnp.where(moving, inflow, 1.0)
+    limit = jnp.where(inflow > 0, tanks.highest, tanks.lowest)
+    to_limit = (tanks.volume(limit) - tanks.volume(y.point.head[topology.tanks])) / rate
+    inside = jnp.abs(limit - y.point.head[topology.tanks]) > LEVEL_ROUNDING
+    at_limit = jnp.where(moving & inside & (to_limit > 0), time + to_limit, NEVER)
+
+    controls, tank, gap = model.volumes_to_controls(y.point.head)
+    rising = operation.wiring.trigger[controls] == Trigger.ABOVE
+    approaching = moving[tank] & (rising == (inflow[tank] > 0)) & (gap / rate[tank] > 0)
+    at_level = jnp.where(approaching, time + gap / rate[tank], NEVER)
+    at_control = put(operation.next_times(time), controls, at_level)
+    if not operation.wiring.scheduled:
+        at_control = jnp.where(_would_act(operation, y), at_control, NEVER)
+
+    end = stable_min(jnp.concatenate([at_limit, at_control, (time + model.hydraulic_step)[None]]))
+    end = jnp.where(end < fixed - INSTANT, jnp.maximum(end, time + 2 * INSTANT), fixed)
+    if operation.wiring.rules.link.size:
+        acts = _first_rule_action(*lax.stop_gradient((model, time, end, y)))
+        end = jnp.where(acts < end - INSTANT, acts, end)
+    return jnp.where(time < model.start_time, until, end)
+
+
+def _would_act(operation: Operation, y: Snapshot) -> Array:
+    """EPANET ends a step for a control whose status is not the link's, whatever made it so."""
+    controls, link = operation.controls, operation.wiring.controls.link
+    opens = controls.value[OPENING] > 0
+    sets = controls.sets[REGULATING] & (controls.value[REGULATING] > 0)
+    idle = sets & operation.system.layout.is_regulator[link]
+    idle &= take(y.point.mode, link) != Mode.ACTIVE
+    return controls.would_change(y.command) | (opens & take(y.point.shut, link)) | idle
+
+
+def _first_rule_action(model: QuasiSteady, time: Time, end: Time, y: Snapshot) -> Time:
+    """Walk the rules' time grid, with flows frozen, until a rule acts or the step is over."""
+
+    def searching(carry: tuple[Time, Time, Array]) -> Array:
+        _, check, acted = carry
+        return ~acted & (check < end - INSTANT)
+
+    def check_next(carry: tuple[Time, Time, Array]) -> tuple[Time, Time, Array]:
+        since, check, _ = carry
+        point = model.drifted(y, y.rates.volume * (check - time))
+        _, acted = apply_rules(model.operation, y.command, point, since, check)
+        return check, jnp.where(acted, check, next_check(check, model.rule_step)), acted
+
+    first = time, next_check(time, model.rule_step), jnp.array(False)
+    return lax.while_loop(searching, check_next, first)[1]

@@ -1,0 +1,1 @@
+"""The rigid model: Runge-Kutta stages, step sizes, ramps and events."""

@@ -1,0 +1,110 @@
+"""The rigid model's state and equations: commands that ramp, and water that has inertia."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from hydrojax.integrate.snapshot import Snapshot
+from hydrojax.operate.commands import Command
+from hydrojax.operate.operation import ControlArray, Operation
+from hydrojax.physics.patterns import INSTANT, Time, multipliers
+from hydrojax.physics.problem import Inertia, Limits, Point, Problem, Storage
+from hydrojax.physics.residual import Rows, residual
+from hydrojax.physics.shapes import ramp
+from hydrojax.physics.status import flow_is_held
+from hydrojax.physics.system import LinkArray, NodeArray
+from hydrojax.solve.jacobian import Jacobian
+
+# A step no longer than this, in seconds, is implicit Euler and is always accepted. Such steps
+# carry the run over jumps in flow, which a higher-order method would overshoot.
+JUMP_STEP = 1e-3
+# A hard switch is a ramp of this width.
+SHORTEST_RAMP = 1e-2
+_PROBE_STEP = 1e-4
+
+
+class Transient(Snapshot):
+    """Each command moves from its `origin` to `command` between `begin` and `end`.
+
+    `latch` marks the tanks that count as full, and as empty. `gaps` are the distances to the
+    events that depend on the state, and `horizon` is when the first of them is expected.
+    """
+
+    origin: Command
+    begin: Float[Array, " slot"]
+    end: Float[Array, " slot"]
+    latch: Float[Array, "2 tank"]
+    gaps: Float[Array, " guard"]
+    horizon: Time
+
+    def command_at(self, time: Time) -> Command:
+        under_way = ramp(self.origin, self.command, (time - self.begin) / (self.end - self.begin))
+        return jnp.where(time >= self.end - INSTANT, self.command, under_way)
+
+
+class Dynamics(eqx.Module):
+    """`width` is the ramp's, and `lead` the same for each timed control, less if they crowd."""
+
+    operation: Operation
+    inertance: LinkArray
+    width: Time
+    pattern_width: Time
+    lead: ControlArray
+    rule_step: Time
+
+    def __init__(self, operation: Operation, smoothing: Time, rule_step: Time) -> None:
+        self.operation, self.rule_step = operation, rule_step
+        self.inertance = operation.system.inertance()
+        self.width = jnp.maximum(smoothing, SHORTEST_RAMP)
+        self.pattern_width = jnp.minimum(self.width, operation.system.topology.times.pattern_step)
+
+        time, wiring = operation.time, operation.wiring
+        series = jnp.asarray(4 * wiring.controls.slot + wiring.trigger)
+        order = jnp.lexsort((jax.lax.stop_gradient(time), series))
+        gap = jnp.where(jnp.diff(series[order]) == 0, jnp.diff(time[order]), jnp.inf)
+        lead = jnp.where(gap < self.width, jnp.maximum(gap, SHORTEST_RAMP), self.width)
+        self.lead = jnp.full_like(time, self.width).at[order[1:]].set(lead)
+
+    def factors(self, time: Time) -> Array:
+        system = self.operation.system
+        return multipliers(system.topology, system.params, time, self.pattern_width)
+
+    def problem(
+        self, y: Transient, time: Time, inertia: Inertia, storage: Storage | None = None
+    ) -> Problem:
+        operation = self.operation
+        channels = operation.channels(y.command_at(time), time)
+        tank_head = y.point.head[operation.system.topology.tanks]
+        limits = Limits(y.latch[0] > 0, y.latch[1] > 0)
+        return Problem(
+            operation.system, self.factors(time), channels, tank_head, limits, inertia, storage
+        )
+
+    def instant(self, y: Transient, time: Time) -> Problem:
+        """The equations of a vanishing step from `y`."""
+        return self.problem(y, time, Inertia(self.inertance / _PROBE_STEP, y.point.flow))
+
+    def consistent(self, y: Transient, time: Time) -> Point:
+        """`y.point` with the heads that its flows imply at `time`.
+
+        The DAE has index 2: heads follow from the *differentiated* mass balance, and those of a
+        step's last stage carry its mean acceleration instead. Linearising a vanishing step gives
+        that differentiated balance, whatever is shut, regulating or leaking.
+        """
+
+        def equations(time: Time) -> Rows:
+            return residual(self.instant(y, time), y.point)
+
+        now, rate = jax.jvp(equations, (time,), (jnp.ones_like(time),))
+        problem = self.instant(y, time)
+        unbalanced = jnp.where(flow_is_held(problem, y.point), 0.0, now.link)
+        rows = Rows(
+            unbalanced + _PROBE_STEP * rate.link,
+            jnp.where(problem.free, _PROBE_STEP * rate.node, 0.0),
+            _PROBE_STEP * rate.outlet,
+        )
+        head: NodeArray = y.point.head - Jacobian(problem, y.point).solve(rows).node
+        return dataclasses.replace(y.point, head=head)

@@ -1,0 +1,1 @@
+"""Controls, rules and schedules: what links are told to do."""

@@ -1,0 +1,1 @@
+"""The entry points, their checks, the loop over blocks, and results."""

@@ -1,0 +1,80 @@
+"""What the solver's unknowns mean to a user: the `State` at one instant."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from hydrojax.backend.indexing import add_at, put
+from hydrojax.integrate.quasi_steady.model import QuasiSteady
+from hydrojax.integrate.rigid.model import Rigid
+from hydrojax.integrate.snapshot import pump_duty
+from hydrojax.operate.rules import link_status
+from hydrojax.physics.patterns import Time, junction_demand, multipliers
+from hydrojax.physics.system import System
+from hydrojax.run.alerts import Alerts
+from hydrojax.run.failure import Failure
+from hydrojax.run.result import State
+from hydrojax.solve.fault import Fault
+
+Model = QuasiSteady | Rigid
+
+
+def spoilt(values: Array, ok: Array) -> Array:
+    """NaN after a failure, in value and in derivative, so that it cannot pass for a result."""
+    if jnp.issubdtype(values.dtype, jnp.floating):
+        return values * jnp.where(ok, 1.0, jnp.nan)
+    return values if values.dtype == bool else jnp.where(ok, values, -1).astype(values.dtype)
+
+
+@eqx.filter_jit  # so that the final state reuses the reports' trace
+def observe(model: Model, y: Any, time: Time, alerts: Alerts, invalid: Array) -> State:
+    operation, point, ok = model.operation, y.point, ~y.fault.failed
+    system, topology = operation.system, operation.system.topology
+    problem, channels = model.problem(y, time)
+    drawn = add_at(
+        problem.demand, problem.outlets.layout.junction, problem.outlets.outflow(point.draw)
+    )
+    is_junction = np.arange(len(drawn)) < topology.junctions.stop
+    demand = jnp.where(is_junction, drawn, -system.net_outflow(point.flow))
+    power, efficiency = pump_duty(problem, point)
+    switch_time = put(jnp.zeros_like(point.flow), operation.wiring.commanded, y.switched)
+    quantities = {
+        "head": point.head,
+        "pressure": point.head - system.elevation,
+        "demand": demand,
+        "flow": point.flow,
+        "status": link_status(topology, point, channels.regulating),
+        "power": power,
+        "efficiency": efficiency,
+        "energy": y.meter[0],
+        "cost": y.meter[1],
+        "opening": channels.opening,
+        "setting": channels.setting,
+        "switch_time": switch_time,
+    }
+    noted = alerts.noting(*lax.stop_gradient((problem, point, demand, time)))
+    return State(
+        topology,
+        ok,
+        _failure(system, y.fault, invalid),
+        jax.tree.map(lambda new, old: jnp.where(ok, new, old), noted, alerts),
+        time=time,
+        _command=operation.spread(y.command),
+        _draw=point.draw,
+        _outlet_mode=point.outlet_mode,
+        _kind="transient" if isinstance(model, Rigid) else "steady",
+        **{name: spoilt(values, ok) for name, values in quantities.items()},
+    )
+
+
+def _failure(system: System, fault: Fault, invalid: Array) -> Failure:
+    topology, params = system.topology, system.params
+    demand = junction_demand(topology, params, multipliers(topology, params, fault.time))
+    drawing = jnp.concatenate([demand, 0 * params.reservoir_head, params.tank_demand]) != 0
+    reason = fault.reason.astype(jnp.int32)
+    return Failure(topology, reason, fault.time, fault.links > 0, drawing, invalid)

@@ -1,0 +1,196 @@
+"""What `simulate` and `steady_state` return."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from hydrojax.display import Summarised, Summary
+from hydrojax.errors import clock
+from hydrojax.network.logic import Status
+from hydrojax.network.network import is_concrete
+from hydrojax.network.topology import Topology, ValveKind
+from hydrojax.physics.problem import Mode, Point
+from hydrojax.run.alerts import Alerts
+from hydrojax.run.failure import Failure
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+# Each quantity that can be saved: the elements that it is given for, and its unit.
+QUANTITIES = {
+    "head": ("node", "m"),
+    "pressure": ("node", "m"),
+    "demand": ("node", "m3/s"),
+    "flow": ("link", "m3/s"),
+    "status": ("link", ""),
+    "power": ("pump", "W"),
+    "efficiency": ("pump", ""),
+    "energy": ("pump", "J"),
+    "cost": ("pump", ""),
+    "opening": ("link", ""),
+    "setting": ("link", ""),
+    "switch_time": ("link", "s"),
+}
+SAVED_BY_DEFAULT = tuple(QUANTITIES)[:9]
+# What can be differentiated or drawn. A tank's level is its pressure.
+OUTPUTS = {name: q for name, q in QUANTITIES.items() if name != "status"} | {"level": ("tank", "m")}
+
+# What is at rest in a state: the flows, the tanks too, or nothing.
+Kind = Literal["steady", "equilibrium", "transient"]
+
+
+class _Outcome(Summarised, eqx.Module):
+    topology: Topology = eqx.field(repr=False)
+    ok: Bool[Array, ""]
+    failure: Failure = eqx.field(repr=False)
+    _alerts: Alerts = eqx.field(repr=False)
+    time: eqx.AbstractVar[Array]
+    pressure: eqx.AbstractVar[Array]
+
+    @property
+    def warnings(self) -> list:
+        """Negative pressures and devices that could not deliver, in words."""
+        return self._alerts.messages(self.topology)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The saved quantities and their units, along `time`, the ids, and a batch's `member`."""
+        import xarray as xr  # slow to import, and only needed here
+
+        time, batch = np.asarray(self.time), np.ndim(self.ok)
+        members = ["member"] if batch == 1 else [f"member_{axis}" for axis in range(batch)]
+        lead = members + ["time"] * (time.ndim - batch)
+        first = time[(0,) * batch]
+        # Members that started from different states have times of their own.
+        times = (
+            ("time", (lead[batch:], first)) if (time == first).all() else ("times", (lead, time))
+        )
+        data, coordinates = (
+            {"ok": (members, np.asarray(self.ok))},
+            {times[0]: (*times[1], {"units": "s"})},
+        )
+        for name, (per, unit) in QUANTITIES.items():
+            if (values := getattr(self, name)) is not None:
+                data[name] = [*lead, per], np.asarray(values), {"units": unit or "1"}  # pyright: ignore[reportArgumentType]
+                coordinates[per] = per, np.array(getattr(self.topology, f"{per}_ids"), object), {}  # pyright: ignore[reportArgumentType]
+        return xr.Dataset(data, coordinates)
+
+    def _summary(self) -> Summary:
+        name, rows = type(self).__name__, {"network": self.topology.describe_size()}
+        if not is_concrete(self.ok):
+            return Summary(f"{name}, without values yet", rows)
+        ok, time = np.asarray(self.ok), np.asarray(self.time)
+        saved = [quantity for quantity in QUANTITIES if getattr(self, quantity) is not None]
+        span = f"at {clock(time.min())}"
+        if time.ndim > ok.ndim:
+            span = f"of {time.shape[-1]} reports, {clock(time.min())} to {clock(time.max())}"
+            rows["saved"] = ", ".join(saved) or "what the `save` function returned"
+        if ok.ndim:
+            return Summary(
+                f"{name} {span}: a batch of {ok.size}, of which {np.sum(~ok)} failed", rows
+            )
+        if not ok:
+            return Summary(
+                f"{name} of a failed run", rows | {"failure": str(self.failure.explain())}
+            )
+        if "pressure" in saved and self.topology.junction_ids:
+            pressure = np.asarray(self.pressure)[..., self.topology.junctions]
+            rows["pressure"] = f"{pressure.min():.1f} to {pressure.max():.1f} m at junctions"
+        rows |= {f"warning {n}": text for n, text in enumerate(self.warnings, start=1)}
+        return Summary(f"{name} {span}", rows)
+
+    def _labelled(self, time: Array, lead: tuple[None, ...]) -> "dict[str, pd.DataFrame]":
+        import pandas as pd  # slow to import, and only needed here
+
+        if np.ndim(self.ok):
+            raise ValueError(
+                "This is a batch. Pick one member first: jax.tree.map(lambda x: x[0], result)."
+            )
+        index = pd.Index(np.asarray(time)[lead], name="time")
+        return {
+            name: pd.DataFrame(
+                np.asarray(values)[lead],
+                index,
+                pd.Index(getattr(self.topology, f"{per}_ids"), name=per),
+            )
+            for name, (per, _) in QUANTITIES.items()
+            if (values := getattr(self, name)) is not None
+        }
+
+
+class State(_Outcome):
+    """A network at one instant. docs/results.md gives each field's meaning and unit."""
+
+    time: Float[Array, ""]
+    head: Float[Array, " node"]
+    pressure: Float[Array, " node"]
+    demand: Float[Array, " node"]
+    flow: Float[Array, " link"]
+    status: Int[Array, " link"]
+    power: Float[Array, " pump"]
+    efficiency: Float[Array, " pump"]
+    energy: Float[Array, " pump"]
+    cost: Float[Array, " pump"]
+    opening: Float[Array, " link"]
+    setting: Float[Array, " link"]
+    switch_time: Float[Array, " link"]
+    _command: Float[Array, "3 link"] = eqx.field(repr=False)
+    _draw: Float[Array, " outlet"] = eqx.field(repr=False)
+    _outlet_mode: Float[Array, " outlet"] = eqx.field(repr=False)
+    _kind: Kind = eqx.field(static=True, repr=False)
+
+    def replace(self, *, flow: ArrayLike | None = None, head: ArrayLike | None = None) -> "State":
+        """A copy to start a run from, with other flows or tank heads. A scalar fills the array."""
+        changes = {}
+        for name, value in (("flow", flow), ("head", head)):
+            if value is not None:
+                array, shape = jnp.asarray(value, dtype=float), getattr(self, name).shape
+                if array.shape not in (shape, ()):
+                    raise ValueError(f"`{name}` must have shape {shape}, but has {array.shape}.")
+                changes[name] = jnp.broadcast_to(array, shape)
+        return dataclasses.replace(self, _kind="transient", **changes)
+
+    def to_pandas(self) -> "dict[str, pd.Series]":
+        """A series for each quantity, labelled by id."""
+        frames = self._labelled(self.time, (None,))
+        return {name: frame.iloc[0].rename(name) for name, frame in frames.items()}
+
+
+class Result(_Outcome):
+    """A run, with a row for each report time. A quantity that was not saved is None.
+
+    `final` is the whole `State` at the end, and `saved` what a `save` function returned.
+    """
+
+    time: Float[Array, " time"]
+    final: State = eqx.field(repr=False)
+    steps: Int[Array, ""]
+    head: Float[Array, "time node"]
+    pressure: Float[Array, "time node"]
+    demand: Float[Array, "time node"]
+    flow: Float[Array, "time link"]
+    status: Int[Array, "time link"]
+    power: Float[Array, "time pump"]
+    efficiency: Float[Array, "time pump"]
+    energy: Float[Array, "time pump"]
+    cost: Float[Array, "time pump"]
+    opening: Float[Array, "time link"]
+    setting: Float[Array, "time link"]
+    switch_time: Float[Array, "time link"]
+    saved: PyTree
+
+    def to_pandas(self) -> "dict[str, pd.DataFrame]":
+        """A frame for each saved quantity, with a row for each time and a column for each id."""
+        return self._labelled(self.time, ())
+
+
+def unknowns(state: State) -> Point:
+    """What the solver would hold for this state."""
+    regulator = state.topology.is_valve(ValveKind.PRV, ValveKind.PSV, ValveKind.FCV)
+    mode = jnp.where((state.status == Status.ACTIVE) & regulator, Mode.ACTIVE, Mode.OPEN)
+    mode = jnp.where(state.status == Status.CLOSED, Mode.CLOSED, mode).astype(float)
+    return Point(state.flow, state.head, state._draw, mode, state._outlet_mode)

@@ -1,0 +1,1 @@
+"""EPANET, as the judge of our answers."""

@@ -1,0 +1,1 @@
+"""The case studies of Taha and Kazma's paper."""
