@@ -39,9 +39,10 @@ from .network.params import Params as Params
 from .network.schedule import Schedule as Schedule
 from .run.result import Result as Result
 from .run.result import State as State
-from .run.simulate import equilibrium as equilibrium
 from .run.simulate import simulate as simulate
-from .run.simulate import steady_state as steady_state
+from .run.steady import equilibrium as equilibrium
+from .run.steady import steady_state as steady_state
+from .run.stepper import Stepper as Stepper
 from .solve.fault import Reason as Reason
 from .studies.calibration.fit import calibrate as calibrate
 from .studies.calibration.result import Calibration as Calibration

@@ -6,7 +6,7 @@ import pytest
 from networks import HOUR, SMALL, assert_agrees, column, from_text
 
 import hydrojax as hj
-from hydrojax.physics.patterns import multipliers
+from hydrojax.physics.system import System
 
 NET = from_text(SMALL)
 TIMES = jnp.array([0.0, 1.5, 3.0, 4.0]) * HOUR
@@ -115,5 +115,5 @@ def test_a_pattern_of_any_length_starts_again_after_its_last_period():
     lines = [f" p{n} {value}" for n in lengths for value in range(n)]
     net = from_text(SMALL.replace("[CURVES]", "\n".join([*lines, "[CURVES]"])))
     periods = np.arange(-1, 400)
-    at = jax.jit(jax.vmap(lambda time: multipliers(net.topology, net.params, time)))
+    at = jax.jit(jax.vmap(lambda time: System(net.topology, net.params).multipliers(time)))
     np.testing.assert_array_equal(at(periods * HOUR)[:, 1:-1], periods[:, None] % lengths)

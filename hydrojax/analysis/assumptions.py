@@ -19,7 +19,8 @@ from hydrojax.physics.problem import Mode
 from hydrojax.physics.system import System
 from hydrojax.run.failure import name_links
 from hydrojax.run.result import State, unknowns
-from hydrojax.solve.newton import Root, find_root
+from hydrojax.solve.newton import find_root
+from hydrojax.solve.root import Root
 
 
 class Finding(NamedTuple):

@@ -14,7 +14,7 @@ from hydrojax.analysis.linear import linearize
 from hydrojax.analysis.margins import pbh_margin, stability_margin
 from hydrojax.analysis.response import pump_authority
 from hydrojax.network.network import Network
-from hydrojax.run.simulate import equilibrium, steady_state
+from hydrojax.run.steady import equilibrium, steady_state
 
 _BATCH = 16
 

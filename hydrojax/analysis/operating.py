@@ -6,7 +6,6 @@ from jaxtyping import Array
 from hydrojax.errors import AnalysisError
 from hydrojax.network.network import Network, require_float64
 from hydrojax.operate.commands import REGULATING
-from hydrojax.physics.patterns import multipliers
 from hydrojax.physics.problem import Channels, Inertia, Problem, Storage
 from hydrojax.physics.system import System
 from hydrojax.run.result import State
@@ -32,7 +31,7 @@ def problem_at(system: System, state: State, setting: Array | None = None) -> Pr
     topology = system.topology
     setting = state.setting if setting is None else setting
     channels = Channels(state.opening, setting, state._command[REGULATING])
-    factors = multipliers(topology, system.params, state.time)
+    factors = system.multipliers(state.time)
     problem = resting_problem(system, factors, channels, state.head[topology.tanks])
     return problem if state._kind == "equilibrium" else with_terms(problem, None, None)
 

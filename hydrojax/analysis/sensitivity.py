@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from hydrojax.analysis.pencil import require_dense, state_labels
 from hydrojax.analysis.variation import Names, Theta, Variation
+from hydrojax.backend.unit_vectors import chunk_of
 from hydrojax.network.network import Network
 from hydrojax.run.result import State
 
@@ -35,18 +36,17 @@ def slopes(variation: Variation, theta: Theta) -> Slopes:
 @eqx.filter_jit
 def _columns(function: Callable, variation: Variation, first: Array) -> PyTree:
     theta = jnp.zeros(variation.size)
-    directions = (first + jnp.arange(_CHUNK))[:, None] == jnp.arange(variation.size)
 
     def column(direction: Theta) -> PyTree:
         return jax.jvp(lambda theta: function(variation, theta), (theta,), (direction,))[1]
 
-    return jax.vmap(column)(directions.astype(float))
+    return chunk_of(column, variation.size, first, _CHUNK)
 
 
 def derivatives(function: Callable, variation: Variation) -> Iterator[PyTree]:
     """The derivative for each parameter in turn, in chunks that share one factorisation."""
     for first in range(0, variation.size, _CHUNK):
-        chunk = _columns(function, variation, jnp.asarray(first))
+        chunk = _columns(function, variation, np.array(first))
         yield jax.tree.map(lambda rows, left=variation.size - first: np.asarray(rows)[:left], chunk)
 
 

@@ -21,7 +21,8 @@ from hydrojax.operate.commands import REGULATING
 from hydrojax.operate.rules import link_status
 from hydrojax.physics.system import System
 from hydrojax.run.result import State, unknowns
-from hydrojax.solve.newton import differentiable, find_root
+from hydrojax.solve.newton import find_root
+from hydrojax.solve.root import differentiable
 
 Theta = Float[Array, " parameter"]
 Names = str | Sequence[str]

@@ -4,10 +4,15 @@ Each kernel takes tens of milliseconds to compile. Plain indexing adds kernels t
 indices.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, Real, Shaped
+from jaxtyping import Array, ArrayLike, Int, PyTree, Real, Shaped
+
+from hydrojax.backend.barriers import materialised
 
 _GATHER = lax.GatherDimensionNumbers((), (0,), (0,))
 _SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
@@ -32,6 +37,16 @@ def add_at(
     )
 
 
+def max_at(
+    highest: Shaped[Array, " n"], index: Int[np.ndarray | Array, " k"], values: Shaped[Array, " k"]
+) -> Shaped[Array, " n"]:
+    """`highest.at[index].max(values)`, for indices that are in bounds and not negative."""
+    if not index.size:
+        return highest
+    rows = index.astype(np.int32)[:, None]
+    return lax.scatter_max(highest, rows, values, _SCATTER, mode=_IN_BOUNDS)
+
+
 def patch(
     values: Shaped[Array, " n"], span: slice, new: Shaped[Array, " k"]
 ) -> Shaped[Array, " n"]:
@@ -50,3 +65,20 @@ def put(
     source = np.full(len(values), -1)
     source[index] = np.arange(len(index))
     return jnp.where(source < 0, values, take(new, np.maximum(source, 0)))
+
+
+def select(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def row_of(tables: PyTree, index: Int[Array, ""]) -> PyTree:
+    """That row of every table."""
+    read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda table: read(table, index), tables)
+
+
+def with_row(tables: PyTree, index: Int[Array, ""], rows: PyTree) -> PyTree:
+    """The `tables`, with that row replaced. Tables of one shape share a kernel."""
+    write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    rows, index = materialised((rows, index))
+    return jax.tree.map(lambda table, row: write(table, row, index), tables, rows)

@@ -20,7 +20,7 @@ from hydrojax.cli.console import out, print_table
 from hydrojax.errors import AnalysisError, SimulationError, clock
 from hydrojax.network.network import Network
 from hydrojax.run.result import State
-from hydrojax.run.simulate import equilibrium, steady_state
+from hydrojax.run.steady import equilibrium, steady_state
 
 _SHOWN = 5
 _MOST_PBH_STATES = 10_000

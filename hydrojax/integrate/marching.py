@@ -1,13 +1,14 @@
 """A loop of steps whose number is not known in advance, and its derivatives.
 
-Each step searches for a root and then computes with it. Reverse mode keeps what the search found,
-so that going back over a step costs one linear solve and no iterations.
+Each step searches for roots and then computes with them. Reverse mode keeps what the search found,
+so that going back over a step costs a linear solve for each root, and no iterations.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
 
-import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
@@ -15,10 +16,27 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from hydrojax.backend.barriers import pinned_in_loop
-from hydrojax.solve.newton import select
+from hydrojax.backend.barriers import materialised, pinned_in_loop
+from hydrojax.backend.indexing import row_of, select, with_row
+from hydrojax.backend.linear_maps import linear_map
+from hydrojax.backend.programs import Signature
 
 Count = Int[Array, ""]
+
+
+@dataclass(frozen=True)
+class Way:
+    """How a march can be differentiated: in `"both"` modes, only `"forward"`, or to any order by
+    JAX's `"direct"` rules, within a `bound` on the steps.
+
+    Reverse mode has a ring of the latest steps, with so many `slots`. Unless it is `kept` from the
+    way out, it is filled on the way back.
+    """
+
+    kind: Literal["both", "forward", "direct"]
+    slots: int = 0
+    kept: bool = False
+    bound: int = 0
 
 
 class March(NamedTuple):
@@ -26,108 +44,140 @@ class March(NamedTuple):
 
     step: Callable[[PyTree, PyTree, PyTree | None], tuple[PyTree, PyTree]]
     unfinished: Callable[[PyTree, PyTree], Bool[Array, ""]]
-    max_steps: int
+    way: Way
 
 
 class _Walk(NamedTuple):
     steps: Count
     state: PyTree
 
+    @classmethod
+    def starting(cls, state: PyTree) -> "_Walk":
+        return cls(jnp.zeros((), int), state)
 
-def march(
-    loop: March, args: PyTree, state: PyTree, adjoint: diffrax.AbstractAdjoint
-) -> tuple[Count, PyTree]:
+
+def march(loop: March, args: PyTree, state: PyTree, max_steps: Count) -> tuple[Count, PyTree]:
     """The number of steps taken, and the last state."""
-    start = _Walk(jnp.zeros((), int), state)
-    if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
-        return _reversible((args, state), loop, adjoint.checkpoints)
-    if isinstance(adjoint, diffrax.ForwardMode):
-        return lax.while_loop(*_plain(loop, args), start)
-    return eqxi.while_loop(*_plain(loop, args), start, max_steps=loop.max_steps, kind="bounded")
+    # A weak type would have the step traced twice.
+    state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+    if loop.way.kind == "both":
+        return _both_ways((args, max_steps), state, loop=loop)
+    return _walked(loop, (args, max_steps), state)
 
 
-def _plain(loop: March, args: PyTree) -> tuple[Callable[[_Walk], Array], Callable[[_Walk], _Walk]]:
-    return (
-        lambda walk: loop.unfinished(args, walk.state) & (walk.steps < loop.max_steps),
-        lambda walk: _Walk(walk.steps + 1, loop.step(args, walk.state, None)[0]),
-    )
+def _going(loop: March, given: tuple[PyTree, Count], walk: _Walk) -> Array:
+    return loop.unfinished(given[0], walk.state) & (walk.steps < given[1])
 
 
-@eqx.filter_custom_vjp
-def _reversible(inputs: tuple[PyTree, PyTree], loop: March, slots: int) -> _Walk:
-    args, state = inputs
-
+def _walked(loop: March, given: tuple[PyTree, Count], state: PyTree) -> _Walk:
     def onward(walk: _Walk) -> _Walk:
-        return _plain(loop, pinned_in_loop(args, walk.steps))[1](walk)
+        args = pinned_in_loop(given[0], walk.steps)
+        return _Walk(walk.steps + 1, loop.step(args, walk.state, None)[0])
 
-    return lax.while_loop(_plain(loop, args)[0], onward, _Walk(jnp.zeros((), int), state))
+    going, start = partial(_going, loop, given), _Walk.starting(state)
+    if loop.way.kind == "direct":
+        return eqxi.while_loop(going, onward, start, max_steps=loop.way.bound, kind="bounded")
+    return lax.while_loop(going, onward, start)
+
+
+@eqx.filter_custom_jvp
+def _both_ways(given: tuple[PyTree, Count], state: PyTree, *, loop: March) -> _Walk:
+    return _walked(loop, given, state)
+
+
+@_both_ways.def_jvp
+def _(primals: tuple, tangents: tuple, *, loop: March) -> tuple[_Walk, _Walk]:
+    given, state = primals
+    walk, ring = _recorded(loop, *primals) if loop.way.kept else (_walked(loop, *primals), None)
+    varied = jax.tree.map(lambda _, tangent: tangent is not None, given, tangents[0])
+    still = jax.tree.map(jnp.zeros_like, eqx.filter(state, eqx.is_inexact_array))
+    moved = tangents[0], eqx.combine(tangents[1], still)
+    vectors, structure = jax.tree.flatten(moved)
+    outputs = jax.tree.structure(still)
+    signature, known = Signature.split(*jax.tree.flatten((given, state, walk.steps, ring)))
+
+    def forward(known: list[Array], vectors: list[Array]) -> list[Array]:
+        floats, rest = eqx.partition(signature.join(known)[:2], (varied, eqx.is_inexact_array))
+
+        def end(floats: PyTree) -> PyTree:
+            walk = _walked(loop, *eqx.combine(floats, rest))
+            return eqx.filter(walk.state, eqx.is_inexact_array)
+
+        return jax.tree.leaves(jax.jvp(end, (floats,), (structure.unflatten(vectors),))[1])
+
+    def backward(known: list[Array], cotangents: list[Array]) -> list[Array]:
+        to_state = outputs.unflatten(cotangents)
+        return jax.tree.leaves(_walked_back(loop, varied, to_state, *signature.join(known)))
+
+    ends = linear_map(forward, backward, known, vectors, outputs.num_leaves)
+    return walk, _Walk(None, outputs.unflatten(ends))  # pyright: ignore[reportArgumentType]
+
+
+def _empty_ring(loop: March, args: PyTree, state: PyTree) -> PyTree:
+    row = eqx.filter_eval_shape(loop.step, args, state, None)
+    return jax.tree.map(lambda x: jnp.zeros((loop.way.slots, *x.shape), x.dtype), row)
 
 
 def _noted(loop: March, args: PyTree, walk: _Walk, ring: PyTree) -> tuple[_Walk, PyTree]:
-    """Take a step, and keep its start and its root in a ring of the latest steps."""
+    """Take a step, and keep its start and its roots in the ring."""
     state, found = loop.step(pinned_in_loop(args, walk.steps), walk.state, None)
-
-    def keep(table: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(table, row, lax.rem(walk.steps, len(table)), 0)
-
-    return _Walk(walk.steps + 1, state), jax.tree.map(keep, ring, (walk.state, found))
+    slot = lax.rem(walk.steps, loop.way.slots)
+    return _Walk(walk.steps + 1, state), with_row(ring, slot, (walk.state, found))
 
 
-@_reversible.def_fwd
-def _(perturbed: PyTree, inputs: tuple[PyTree, PyTree], loop: March, slots: int) -> tuple:
-    args, state = inputs
-    row = eqx.filter_eval_shape(loop.step, args, state, None)
-    ring = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), row)
-    unfinished, _ = _plain(loop, args)
-    walk, ring = lax.while_loop(
-        lambda carry: unfinished(carry[0]),
-        lambda carry: _noted(loop, args, *carry),
-        (_Walk(jnp.zeros((), int), state), ring),
+def _recorded(loop: March, given: tuple[PyTree, Count], state: PyTree) -> tuple[_Walk, PyTree]:
+    return lax.while_loop(
+        lambda carry: _going(loop, given, carry[0]),
+        lambda carry: _noted(loop, given[0], *carry),
+        (_Walk.starting(state), _empty_ring(loop, given[0], state)),
     )
-    return walk, (walk.steps, ring)
 
 
-@_reversible.def_bwd
-def _(
-    kept: tuple[Count, PyTree],
-    cotangent: _Walk,
-    perturbed: PyTree,
-    inputs: tuple[PyTree, PyTree],
+def _walked_back(
     loop: March,
-    slots: int,
-) -> PyTree:
-    (args, first), start = inputs, _Walk(jnp.zeros((), int), inputs[1])
-    varied, fixed = eqx.partition(args, perturbed[0])
+    varied: PyTree,
+    to_state: PyTree,
+    given: tuple[PyTree, Count],
+    first: PyTree,
+    total: Count,
+    ring: PyTree,
+) -> tuple[PyTree, PyTree]:
+    """The cotangents of the `varied` arguments, and of the `first` state."""
+    args, start, slots = given[0], _Walk.starting(first), loop.way.slots
 
     def step_back(ring: PyTree, steps: Count, to_args: PyTree, to_state: PyTree) -> tuple:
-        slot = lax.rem(steps - 1, slots)
-        state, found = jax.tree.map(lambda t: lax.dynamic_index_in_dim(t, slot, 0, False), ring)
+        state, found = materialised(row_of(ring, lax.rem(steps - 1, slots)))
+        both = pinned_in_loop(args, steps), state
+        floats, rest = eqx.partition(both, (varied[0], eqx.is_inexact_array))
 
-        def step(varied: PyTree, state: PyTree) -> PyTree:
-            return loop.step(eqx.combine(varied, fixed), state, found)[0]
+        def step(floats: PyTree) -> PyTree:
+            return eqx.filter(loop.step(*eqx.combine(floats, rest), found)[0], eqx.is_inexact_array)
 
-        more, to_state = jax.vjp(step, varied, state)[1](to_state)
+        ((more, to_state),) = jax.vjp(step, floats)[1](to_state)
         return steps - 1, jax.tree.map(jnp.add, to_args, more), to_state
 
-    def empty_ring(carry: tuple) -> tuple:
+    def through_ring(carry: tuple) -> tuple:
         ring, anchor, *back = carry
+        until = jnp.where(loop.way.kept & (back[0] == total), 0, back[0])
+        ring, anchor = _refilled(loop, args, start, anchor, until, ring)
         oldest = jnp.maximum(back[0] - slots, 0)
         back = lax.while_loop(lambda b: b[0] > oldest, lambda b: step_back(ring, *b), tuple(back))
-        return *_refilled(loop, args, start, anchor, oldest, ring, slots), *back
+        return ring, anchor, *back
 
-    to_state = eqx.combine(cotangent.state, jax.tree.map(jnp.zeros_like, first))
-    carry = kept[1], start, kept[0], jax.tree.map(jnp.zeros_like, varied), to_state
-    *_, to_args, to_state = lax.while_loop(lambda carry: carry[2] > 0, empty_ring, carry)
-    return to_args, to_state
+    ring = ring if loop.way.kept else _empty_ring(loop, args, first)
+    to_args = jax.tree.map(jnp.zeros_like, eqx.filter(args, varied[0]))
+    carry = ring, start, total, to_args, to_state
+    return lax.while_loop(lambda carry: carry[2] > 0, through_ring, carry)[3:]
 
 
 def _refilled(
-    loop: March, args: PyTree, start: _Walk, anchor: _Walk, until: Count, ring: PyTree, slots: int
+    loop: March, args: PyTree, start: _Walk, anchor: _Walk, until: Count, ring: PyTree
 ) -> tuple[PyTree, _Walk]:
-    """The ring as it was after `until` steps, for a loop that took more than the ring holds.
+    """The ring as it was after `until` steps.
 
     An `anchor` some way back saves going from the `start` each time, so n steps cost n^1.5.
     """
+    slots = loop.way.slots
     usable = (anchor.steps > 0) & (anchor.steps <= until - slots)
     mark = jnp.where(usable, anchor.steps, until - jnp.sqrt(1.0 * until * slots).astype(int))
 

@@ -1,27 +1,27 @@
 """Steady flows at one instant, with tanks held at their levels and the controls obeyed."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from hydrojax.backend.indexing import patch, put
+from hydrojax.backend.indexing import patch, select, take
 from hydrojax.integrate.snapshot import Integrals, Snapshot, meter_rates
 from hydrojax.network.units import FOOT
 from hydrojax.operate.commands import NONE, OPENING, Command
 from hydrojax.operate.operation import Operation
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.outlets import outlet_layout
-from hydrojax.physics.patterns import INSTANT, Time, multipliers, patterned
+from hydrojax.physics.patterns import INSTANT, Time, patterned
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.system import LinkMask, NodeArray
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.fault import Fault, Reason
-from hydrojax.solve.newton import Root, differentiable, find_root, select
+from hydrojax.solve.newton import find_root
+from hydrojax.solve.root import Root, differentiable
 from hydrojax.solve.steady import LEVEL_ROUNDING, resting_problem, tank_limits
 
 # A run's first solve takes in the controls due within this many seconds before it.
@@ -30,22 +30,20 @@ _PRESSURE_TOLERANCE = 0.0005 * FOOT  # EPANET's
 _CONTROL_ROUNDS = 20
 
 
-@eqx.filter_jit  # so that steps and reports share one trace
 def steady_problem(operation: Operation, time: Time, command: Command, tank_head: Array) -> Problem:
     system = operation.system
-    factors = multipliers(system.topology, system.params, time)
+    factors = system.multipliers(time)
     limits = tank_limits(system, tank_head)
     return Problem(system, factors, operation.channels(command, time), tank_head, limits)
 
 
 def unsolved(
-    operation: Operation, time: Time, tank_head: TankArray, fault: Fault, catch_up: bool
+    operation: Operation, time: Time, tank_head: TankArray, fault: Fault, catch_up: Any
 ) -> Snapshot:
     """The state before the first solve. `catch_up` replays the timed controls before `time`."""
     system, topology = operation.system, operation.system.topology
-    command = operation.standing[:, operation.wiring.commanded]
-    if catch_up:
-        command = operation.catch_up(command, time)
+    command = jnp.stack([take(row, operation.link) for row in operation.standing])
+    command = jnp.where(catch_up, operation.catch_up(command, time), command)
     head = jnp.concatenate([system.elevation[: topology.tanks.start], tank_head])
     links, demands = len(topology.link_ids), outlet_layout(topology).is_demand
     modes = np.full(links, Mode.CLOSED, float), np.where(demands, Mode.ACTIVE, Mode.OPEN) * 1.0
@@ -53,7 +51,7 @@ def unsolved(
     guess = Point(jnp.zeros(links), head, *map(jnp.asarray, (draw, *modes)))
     meter = jnp.zeros((2, len(topology.pump_ids)))
     rates = Integrals(None, jnp.zeros_like(tank_head), meter)
-    return Snapshot(guess, command, jnp.full(command.shape[1], time), meter, rates, fault)
+    return Snapshot(guess, command, jnp.full(command.shape[1], time, float), meter, rates, fault)
 
 
 def first_solve(operation: Operation, time: Time, y: Snapshot) -> Snapshot:
@@ -73,7 +71,7 @@ def obey_controls(
 ) -> Command:
     """Apply the pump patterns, then the controls due in `(since, time]` or met by a level."""
     topology, params = operation.system.topology, operation.system.params
-    factors = multipliers(topology, params, time)
+    factors = operation.system.multipliers(time)
     reservoirs = patterned(params.reservoir_head, topology.reservoir_pattern, factors)
     gaps = operation.gaps(patch(head, topology.reservoirs, reservoirs))
     fired = also | (operation.next_times(since) <= time + INSTANT)
@@ -114,7 +112,7 @@ def settle(
     inflow = system.tank_inflow(jnp.where(point.shut, 0.0, point.flow))
     fault = fault.note_solve(problem, found.root, time)
     fault = fault.note_dry(problem, tank_limits(system, tank_head).empty, inflow, time)
-    factors = multipliers(system.topology, system.params, time)
+    factors = system.multipliers(time)
     rates = Integrals(None, inflow, meter_rates(problem, point, factors))
     switched = jnp.where(jnp.any(command != before.command, axis=0), time, before.switched)
     return Snapshot(point, command, switched, before.meter, rates, fault), found
@@ -123,7 +121,7 @@ def settle(
 def come_to_rest(operation: Operation, time: Time, y: Snapshot) -> Snapshot:
     """Let the tanks of a steady state settle, with every command held."""
     system, tanks = operation.system, operation.system.topology.tanks
-    factors = multipliers(system.topology, system.params, time)
+    factors = system.multipliers(time)
     problem = resting_problem(
         system, factors, operation.channels(y.command, time), y.point.head[tanks]
     )
@@ -138,7 +136,7 @@ def come_to_rest(operation: Operation, time: Time, y: Snapshot) -> Snapshot:
 
 def newly_open(operation: Operation, before: Command, after: Command) -> LinkMask:
     opened = (before[OPENING] <= 0) & (after[OPENING] > 0)
-    return put(jnp.zeros(operation.standing.shape[1], bool), operation.wiring.commanded, opened)
+    return operation.over(jnp.zeros(operation.standing.shape[1], bool), opened)
 
 
 def _obey_pressure_controls(
@@ -172,4 +170,4 @@ def _obey_pressure_controls(
     root = Root(before.point, jnp.array(True), nothing)
     carry = root, jnp.full(slots, NONE, jnp.int32), reopened, jnp.ones(slots, bool), 0
     root, winners, _, changed, _ = lax.while_loop(unfinished, solve_and_act, carry)
-    return Found(root, winners, put(nothing, wiring.commanded, changed))
+    return Found(root, winners, operation.over(nothing, changed))

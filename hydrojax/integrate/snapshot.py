@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hydrojax.operate.commands import Command
-from hydrojax.physics.patterns import patterned
+from hydrojax.physics.patterns import Time, patterned
 from hydrojax.physics.problem import Point, Problem
 from hydrojax.physics.pumps import PumpArray, efficiency, water_power
 from hydrojax.physics.status import head_drop
@@ -35,6 +35,24 @@ class Snapshot(eqx.Module):
     meter: Float[Array, "2 pump"]
     rates: Integrals
     fault: Fault
+
+
+class Moment(NamedTuple):
+    """What a report needs of a snapshot. Only the rigid model has a `latch` on each tank, and a
+    command `in_force` that is still on its way."""
+
+    time: Time
+    point: Point
+    command: Command
+    switched: Float[Array, " slot"]
+    meter: Float[Array, "2 pump"]
+    fault: Fault
+    in_force: Command | None = None
+    latch: Float[Array, "2 tank"] | None = None
+
+    @classmethod
+    def of(cls, y: Snapshot, time: Time) -> "Moment":
+        return cls(time, y.point, y.command, y.switched, y.meter, y.fault)
 
 
 def pump_duty(problem: Problem, point: Point) -> tuple[PumpArray, PumpArray]:

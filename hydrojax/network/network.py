@@ -11,6 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike
 
+from hydrojax.backend.tracing import as_floats, filled
 from hydrojax.display import Summarised, Summary
 from hydrojax.errors import clock, suggestion
 from hydrojax.network.params import FIELDS, Params
@@ -54,13 +55,13 @@ class Network(Summarised, eqx.Module):
         for name, value in params.items():
             if name not in FIELDS:
                 raise TypeError(f'A network has no parameter "{name}".{suggestion(name, FIELDS)}')
-            array = jnp.asarray(value, dtype=jnp.float64)
+            array = as_floats(value)
             shape = getattr(self.params, name).shape
             if array.shape not in (shape, ()):
                 raise ValueError(
                     f"`{name}` must be a scalar or have shape {shape}, but has shape {array.shape}."
                 )
-            arrays[name] = jnp.broadcast_to(array, shape)
+            arrays[name] = filled(array, shape)
         return Network(self.topology, dataclasses.replace(self.params, **arrays), self.source)
 
     def _summary(self) -> Summary:

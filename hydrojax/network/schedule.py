@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
+from hydrojax.backend.tracing import as_floats
 from hydrojax.errors import suggestion
 from hydrojax.network.topology import Topology
 
@@ -40,10 +40,10 @@ class Schedule(eqx.Module):
         speed: Mapping[str, ArrayLike] | None = None,
         setting: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        self.time = jnp.asarray(time, dtype=float)
+        self.time = as_floats(time)
         if self.time.ndim != 1 or self.time.size == 0:
             raise ValueError(f"`time` must have shape (K,) with K > 0, but has {self.time.shape}.")
-        if not isinstance(self.time, Tracer) and not np.all(np.diff(self.time) > 0):
+        if not isinstance(self.time, Tracer) and not np.all(np.diff(np.asarray(self.time)) > 0):
             raise ValueError("`time` must increase from each entry to the next.")
         self.status = _columns("status", status, self.time.shape)
         self.speed = _columns("speed", speed, self.time.shape)
@@ -55,7 +55,7 @@ def _columns(
 ) -> dict[str, Array]:
     columns = {}
     for link, value in ({} if values is None else values).items():
-        column = columns[link] = jnp.asarray(value, dtype=float)
+        column = columns[link] = as_floats(value)
         if column.shape != shape:
             raise ValueError(
                 f'`{channel}["{link}"]` must have shape {shape}, like `time`, '
@@ -85,4 +85,4 @@ def scheduled_links(topology: Topology, channels: Mapping[str, Mapping[str, obje
                 + suggestion(str(link), ids)
             )
         named.update(values)
-    return [i for i, link in enumerate(topology.link_ids) if link in named]
+    return sorted(topology.link_places[link] for link in named)

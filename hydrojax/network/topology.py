@@ -1,15 +1,16 @@
 """Everything about a network that is fixed when it is compiled."""
 
 import dataclasses
-import hashlib
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hydrojax.backend.identity import fingerprint
 from hydrojax.network.logic import Controls, Rules
 from hydrojax.network.units import Units
 
@@ -171,8 +172,20 @@ class Topology:
         return f"{kind} {self.link_ids[link]}"
 
     @cached_property
+    def anonymous(self) -> "Topology":
+        """Only what changes a compiled program: no title, ids, coordinates or times."""
+        names = [f"{kind}_ids" for kind in (*_KINDS, "pattern")] + ["demand_categories"]
+        blanks: dict[str, Any] = {name: ("",) * len(getattr(self, name)) for name in names}
+        nowhere = np.zeros((0, 2))
+        return dataclasses.replace(self, title="", times=Times(), coordinates=nowhere, **blanks)
+
+    @cached_property
+    def link_places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.link_ids)}
+
+    @cached_property
     def digest(self) -> bytes:
-        return _fingerprint(self)
+        return fingerprint(self)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -182,13 +195,3 @@ class Topology:
 
     def __repr__(self) -> str:
         return f"Topology({self.describe_size()})"
-
-
-def _fingerprint(value: object) -> bytes:
-    if isinstance(value, np.ndarray):
-        content = repr(value.shape).encode() + value.tobytes()
-    elif dataclasses.is_dataclass(value):
-        content = b"".join(_fingerprint(getattr(value, f.name)) for f in dataclasses.fields(value))
-    else:
-        content = repr(value).encode()
-    return hashlib.sha256(content).digest()

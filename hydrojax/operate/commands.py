@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from hydrojax.backend.indexing import max_at, take
 from hydrojax.network.logic import Action, Status
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology
@@ -36,17 +37,18 @@ class Targets:
     slot: Int[np.ndarray, " action"]
     slots: int
 
-    @classmethod
-    def among(cls, commanded: Int[np.ndarray, " slot"], link: np.ndarray) -> "Targets":
-        return cls(link, np.searchsorted(commanded, link), len(commanded))
-
 
 class Actions(eqx.Module):
-    """Each action writes its `value` into those rows of its link's command that it `sets`."""
+    """Each action writes its `value` into those rows of its link's command that it `sets`.
 
-    targets: Targets = eqx.field(static=True)
+    One that is not `enabled` never fires.
+    """
+
+    slots: int = eqx.field(static=True)
+    slot: Int[Array | np.ndarray, " action"]
     value: Float[Array, "3 action"]
     sets: Bool[Array, "3 action"]
+    enabled: Bool[Array, "*action"] | bool
 
     @classmethod
     def of(
@@ -55,6 +57,7 @@ class Actions(eqx.Module):
         targets: Targets,
         action: Int[np.ndarray, " action"],
         setting: Float[Array, " action"],
+        enabled: Bool[Array, "*action"] | bool,
     ) -> "Actions":
         """OPEN runs a pump at full speed and frees a valve of its setting. A speed of 0 closes.
 
@@ -66,23 +69,34 @@ class Actions(eqx.Module):
         opens = is_open | (is_set & (is_valve | (setting > 0)))
         value = [opens.astype(float), jnp.where(is_set, setting, 1.0), is_set.astype(float)]
         sets = [action != Action.NOTHING, opens & (is_set | is_pump), opens & is_valve]
-        return cls(targets, jnp.stack(value), jnp.stack(sets))
+        return cls(targets.slots, targets.slot, jnp.stack(value), jnp.stack(sets), enabled)
 
     def winners(
         self, fired: Bool[Array, " action"], rank: Array | np.ndarray | None = None
     ) -> Int[Array, " slot"]:
         """For each link, the action that fired with the highest rank, or else the last in order."""
-        slot, slots = self.targets.slot, self.targets.slots
+        slot, fired = self.slot, fired & self.enabled
         if rank is not None:
-            best = jnp.full(slots, -jnp.inf).at[slot].max(jnp.where(fired, rank, -jnp.inf))
-            fired &= rank == best[slot]
+            best = max_at(jnp.full(self.slots, -jnp.inf), slot, jnp.where(fired, rank, -jnp.inf))
+            fired &= rank == take(best, slot)
         order = jnp.where(fired, np.arange(len(slot), dtype=np.int32), NONE)
-        return jnp.full(slots, NONE, jnp.int32).at[slot].max(order)
+        return max_at(jnp.full(self.slots, NONE, jnp.int32), slot, order)
+
+    def followed_by(self, later: "Actions") -> "Actions":
+        if not later.slot.size:
+            return self
+        both = [
+            (a.slot, a.value, a.sets, jnp.broadcast_to(a.enabled, a.slot.shape))
+            for a in (self, later)
+        ]
+        return Actions(self.slots, *(jnp.concatenate(pair, -1) for pair in zip(*both, strict=True)))
 
     def apply(self, command: Command, winners: Int[Array, " slot"]) -> Command:
-        if not self.targets.slot.size:
+        if not self.slot.size:
             return command
         return jnp.where((winners != NONE) & self.sets[:, winners], self.value[:, winners], command)
 
     def would_change(self, command: Command) -> Bool[Array, " action"]:
-        return jnp.any(self.sets & (self.value != command[:, self.targets.slot]), axis=0)
+        rows = zip(self.sets, self.value, command, strict=True)
+        opening, setting, regulating = (s & (v != take(row, self.slot)) for s, v, row in rows)
+        return (opening | setting | regulating) & self.enabled

@@ -1,70 +1,26 @@
 """How a network is operated: its simple controls and pump patterns, or a user's schedule."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 
+from hydrojax.backend.frozen import Frozen
 from hydrojax.backend.indexing import put, take
 from hydrojax.network.logic import Action, Trigger
-from hydrojax.network.schedule import CHANNELS, Schedule, ScheduleFunction, scheduled_links
-from hydrojax.network.topology import NO_PATTERN, Topology
 from hydrojax.network.units import DAY
-from hydrojax.operate.commands import OPENING, REGULATING, SETTING, Actions, Command, Targets
-from hydrojax.physics.patterns import INSTANT, multipliers
+from hydrojax.operate.commands import Actions, Command
+from hydrojax.operate.orders import Orders, Overrule
+from hydrojax.operate.wiring import Wiring, wiring_of
+from hydrojax.physics.patterns import INSTANT, NEVER
 from hydrojax.physics.problem import Channels
-from hydrojax.physics.shapes import bounded
 from hydrojax.physics.system import NodeArray, System
 
-NEVER = 1e30  # finite, so that derivatives through unused times stay finite
 ControlArray = Float[Array, " control"]
-
-
-@dataclass(frozen=True, eq=False)
-class Wiring:
-    """The static side of an `Operation`. Only the `commanded` links have a column in a command."""
-
-    commanded: Int[np.ndarray, " slot"]
-    controls: Targets
-    trigger: Int[np.ndarray, " control"]
-    node: Int[np.ndarray, " control"]
-    timed: Bool[np.ndarray, " control"]
-    on_pressure: Bool[np.ndarray, " control"]
-    on_level: Bool[np.ndarray, " control"]
-    patterned: Targets
-    rules: Targets
-    scheduled: bool
-
-
-@lru_cache(maxsize=32)
-def _wiring(topology: Topology, scheduled: tuple[int, ...] | None, entries: int) -> Wiring:
-    link, trigger, node = topology.controls.link, topology.controls.trigger, topology.controls.node
-    rule_links = topology.rules.link
-    patterned = np.flatnonzero(topology.pump_pattern != NO_PATTERN) + topology.pumps.start
-    if scheduled is not None:
-        link = np.repeat(np.array(scheduled, dtype=int), entries)
-        trigger, node = np.full_like(link, Trigger.TIME), np.zeros_like(link)
-        rule_links, patterned = rule_links[:0], np.setdiff1d(patterned, scheduled)
-    devices = np.arange(topology.pumps.start, len(topology.link_ids))
-    commanded = np.unique(np.concatenate([link, rule_links, devices])).astype(np.int32)
-    timed = trigger <= Trigger.CLOCK
-    on_pressure = ~timed & (node < topology.junctions.stop)
-    return Wiring(
-        commanded=commanded,
-        controls=Targets.among(commanded, link),
-        trigger=trigger,
-        node=node,
-        timed=timed,
-        on_pressure=on_pressure,
-        on_level=~timed & ~on_pressure,
-        patterned=Targets.among(commanded, patterned),
-        rules=Targets.among(commanded, rule_links),
-        scheduled=scheduled is not None,
-    )
 
 
 @jax.custom_jvp
@@ -83,7 +39,10 @@ def _(primals: tuple[ControlArray], tangents: tuple[ControlArray]) -> tuple[Arra
 
 
 class Operation(eqx.Module):
-    """A schedule becomes timed controls, one for each of its links and times."""
+    """A schedule becomes timed controls, one for each of its links and times.
+
+    `link` is the one that each column of a command is for.
+    """
 
     system: System
     wiring: Wiring = eqx.field(static=True)
@@ -91,62 +50,64 @@ class Operation(eqx.Module):
     controls: Actions
     time: ControlArray
     threshold: ControlArray
-    function: ScheduleFunction | None
-    status: dict[str, Array]
+    link: Int[Array | np.ndarray, " slot"]
+    column: Int[Array | np.ndarray, " link"] | None
+    follows_file: Any
+    follows_pattern: Any
+    function: Callable[[Array], Sequence[Array]] | None
+    overrule: Overrule | None
 
     def __init__(
         self,
         system: System,
         standing: Float[Array, "3 link"],
-        schedule: Schedule | ScheduleFunction | None,
+        orders: Orders,
         stepwise: bool,
+        overrule: Overrule | None = None,
     ) -> None:
         """`standing` is the command at the start. `stepwise` is for hard switches."""
-        topology, params = system.topology, system.params
-        self.system, self.standing, self.status = system, standing, {}
-        self.function = None
-        if isinstance(schedule, Schedule):
-            links = scheduled_links(topology, {c: getattr(schedule, c) for c in CHANNELS})
-            wiring = _wiring(topology, tuple(links), len(schedule.time))
-            self.controls = _tabulate(topology, wiring.controls, links, schedule)
-            time = jnp.tile(schedule.time, len(links))
-            self.threshold = jnp.zeros_like(time)
-        elif schedule is not None:
-            links = scheduled_links(topology, schedule(jnp.zeros(())))
+        topology, params, follows = system.topology, system.params, orders.follows_file
+        self.system, self.standing, self.overrule = system, standing, overrule
+        self.follows_file, self.follows_pattern = follows, orders.follows_pattern
+        wiring = wiring_of(
+            topology, follows is not False, len(orders.spare), len(orders.entries.slot)
+        )
+        self.wiring, self.column, self.function = wiring, orders.column, orders.function
+        self.link = jnp.append(wiring.commanded, orders.spare)
+        if not isinstance(orders.function, Frozen | None):
             # What the function closes over becomes part of this pytree, and so is differentiated.
-            self.function = eqx.filter_closure_convert(schedule, np.zeros(()))
-            wiring = _wiring(topology, tuple(links), 0)
-            self.controls = Actions(wiring.controls, jnp.zeros((3, 0)), jnp.zeros((3, 0), bool))
-            time = self.threshold = jnp.zeros(0)
-        else:
-            wiring = _wiring(topology, None, 0)
-            action, setting = topology.controls.action, params.control_setting
-            self.controls = Actions.of(topology, wiring.controls, action, setting)
-            offset = np.where(wiring.trigger == Trigger.CLOCK, topology.times.clock_start, 0.0)
-            time = params.control_time - offset
-            self.threshold = system.elevation[wiring.node] + params.control_threshold
-        self.wiring = wiring
-        self.time = _from_the_left(time) if stepwise else time
+            self.function = eqx.filter_closure_convert(orders.function, np.zeros(()))
 
-    def overruled(self, status: dict[str, Array]) -> "Operation":
-        """The same, but with some links open or closed whatever else they are told."""
-        return eqx.tree_at(lambda operation: operation.status, self, status)
+        own = slice(len(wiring.controls.link))
+        action, setting = topology.controls.action[own], params.control_setting[own]
+        controls = Actions.of(topology, wiring.controls, action, setting, follows)
+        self.controls = controls.followed_by(orders.entries)
+        offset = jnp.where(wiring.trigger[own] == Trigger.CLOCK, system.calendar.clock_start, 0.0)
+        time = jnp.append(jnp.where(follows, params.control_time[own] - offset, NEVER), orders.time)
+        self.time = _from_the_left(time) if stepwise else time
+        threshold = take(system.elevation, wiring.node[own]) + params.control_threshold[own]
+        self.threshold = jnp.append(threshold, np.zeros(len(orders.entries.slot)))
 
     def channels(self, command: Command, time: ArrayLike) -> Channels:
         """Spread a command over all links, and lay the user's own values over it."""
-        full, topology = self.spread(command), self.system.topology
-        scheduled = {} if self.function is None else self.function(jnp.asarray(time, jnp.float64))
-        for given in (scheduled, {"status": self.status}):
-            for link in scheduled_links(topology, given):
-                name = topology.link_ids[link]
-                values = [given.get(channel, {}).get(name) for channel in CHANNELS]
-                value, sets = _entry(name, (), *values)
-                full = full.at[:, link].set(jnp.where(sets, value, full[:, link]))
-        return Channels(full[OPENING], full[SETTING], full[REGULATING])
+        opening, setting, regulating = full = self.spread(command)
+        if self.function is not None:
+            links, value, sets = self.function(jnp.asarray(time, jnp.float64))
+            opening, setting, regulating = full.at[:, links].set(
+                jnp.where(sets, value, full[:, links])
+            )
+        if self.overrule is not None:
+            opening = jnp.where(self.overrule.held, self.overrule.opening, opening)
+        return Channels(opening, setting, regulating)
 
     def spread(self, command: Command) -> Float[Array, "3 link"]:
-        rows = zip(self.standing, command, strict=True)
-        return jnp.stack([put(full, self.wiring.commanded, own) for full, own in rows])
+        return jnp.stack([self.over(*rows) for rows in zip(self.standing, command, strict=True)])
+
+    def over(self, values: Shaped[Array, " link"], own: Shaped[Array, " slot"]) -> Array:
+        """`values`, but for the links that have a column, and so one of their `own`."""
+        if self.column is None:
+            return put(values, self.wiring.commanded, own)
+        return jnp.where(self.column < 0, values, take(own, jnp.maximum(self.column, 0)))
 
     def next_times(self, after: ArrayLike) -> ControlArray:
         """When each timed control next acts, strictly `after` some time."""
@@ -154,6 +115,7 @@ class Operation(eqx.Module):
         once = jnp.where(self.wiring.timed & (self.time > after), self.time, NEVER)
         if not (daily := self.wiring.trigger == Trigger.CLOCK).any():
             return once
+        daily = daily & jnp.asarray(self.follows_file)
         return jnp.where(daily, self.time + DAY * (jnp.floor((after - self.time) / DAY) + 1), once)
 
     def catch_up(self, command: Command, time: ArrayLike) -> Command:
@@ -174,42 +136,8 @@ class Operation(eqx.Module):
         if not targets.link.size:
             return command
         pattern = topology.pump_pattern[targets.link - topology.pumps.start]
-        speed = multipliers(topology, self.system.params, time)[pattern]
-        actions = Actions.of(topology, targets, np.full(len(pattern), Action.SET), speed)
+        speed = self.system.multipliers(time)[pattern]
+        actions = Actions.of(
+            topology, targets, np.full(len(pattern), Action.SET), speed, self.follows_pattern
+        )
         return actions.apply(command, actions.winners(jnp.full(len(pattern), due)))
-
-
-def _entry(
-    name: str,
-    shape: tuple[int, ...],
-    status: ArrayLike | None,
-    speed: ArrayLike | None,
-    setting: ArrayLike | None,
-) -> tuple[Array, Array]:
-    """One link's scheduled values as the rows of a command, and which rows they set."""
-    for value in (status, speed, setting):
-        if value is not None and jnp.shape(value) != shape:
-            raise ValueError(
-                f'The schedule must give link "{name}" values of shape {shape}, '
-                f"but gave shape {jnp.shape(value)}."
-            )
-    ones, yes = jnp.ones(shape), jnp.ones(shape, bool)
-    opening = ones if status is None else bounded(ones * status, 0.0, 1.0)
-    level, given = ones, ~yes
-    if speed is not None:
-        level = speed * ones
-        given = level > 0
-        opening = jnp.where(level <= 0, 0.0, opening + 0 * level)
-    elif setting is not None:
-        level, given = setting * ones, yes
-    return jnp.stack([opening, level, ones]), jnp.stack([yes, given, yes & (setting is not None)])
-
-
-def _tabulate(topology: Topology, targets: Targets, links: list[int], table: Schedule) -> Actions:
-    values, sets = [jnp.zeros((3, 0))], [jnp.zeros((3, 0), bool)]
-    for name in (topology.link_ids[link] for link in links):
-        columns = (getattr(table, channel).get(name) for channel in CHANNELS)
-        value, mask = _entry(name, table.time.shape, *columns)
-        values.append(value)
-        sets.append(mask)
-    return Actions(targets, jnp.concatenate(values, axis=1), jnp.concatenate(sets, axis=1))

@@ -10,7 +10,7 @@ from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.network.units import DAY, FOOT
 from hydrojax.operate.commands import NONE, OPENING, REGULATING, SETTING, Actions, Command
 from hydrojax.operate.operation import Operation
-from hydrojax.physics.patterns import INSTANT, junction_demand, multipliers
+from hydrojax.physics.patterns import INSTANT, NEVER, junction_demand
 from hydrojax.physics.problem import Mode, Point
 from hydrojax.physics.system import System
 
@@ -26,6 +26,11 @@ def link_status(topology: Topology, point: Point, regulating: Array) -> Int[Arra
 def next_check(time: Array, rule_step: Array) -> Array:
     """The first time on the rules' grid after `time`."""
     return rule_step * (jnp.floor((time + INSTANT) / rule_step) + 1)
+
+
+def next_rule_check(operation: Operation, time: Array, rule_step: Array) -> Array:
+    """`next_check`, or never if a schedule has replaced the rules."""
+    return jnp.where(operation.follows_file, next_check(time, rule_step), NEVER)
 
 
 def apply_rules(
@@ -45,7 +50,9 @@ def apply_rules(
     clauses = jnp.zeros(len(rules.clause_rule), bool).at[rules.premise_clause].max(true)
     holds = jnp.ones(len(rules.priority), bool).at[rules.clause_rule].min(clauses)
     rank = np.argsort(np.lexsort((-np.arange(len(rules.link)), rules.priority[rules.action_rule])))
-    actions = Actions.of(topology, targets, rules.action, system.params.rule_setting)
+    actions = Actions.of(
+        topology, targets, rules.action, system.params.rule_setting, operation.follows_file
+    )
     winners = actions.winners(holds[rules.action_rule] != rules.otherwise, rank)
 
     # As in EPANET, an action is taken only if the link is not already in that state.
@@ -116,9 +123,9 @@ def _measure(system: System, point: Point, variable: Variable, since: Array, tim
         case Variable.TIME:
             return time
         case Variable.CLOCK:
-            return (time + topology.times.clock_start + INSTANT / 2) % DAY - INSTANT / 2
+            return (time + system.calendar.clock_start + INSTANT / 2) % DAY - INSTANT / 2
         case Variable.SYSTEM_DEMAND:
-            demand = junction_demand(topology, params, multipliers(topology, params, since))
+            demand = junction_demand(topology, params, system.multipliers(since))
             return jnp.sum(jnp.maximum(demand, 0.0))
         case Variable.DEMAND:
             return -system.net_outflow(point.flow)

@@ -54,7 +54,7 @@ def outlet_layout(topology: Topology) -> OutletLayout:
 class Outlets(eqx.Module):
     """The outlets' laws, given the `demand` that the junctions ask for."""
 
-    layout: OutletLayout = eqx.field(static=True)
+    topology: Topology
     scale: OutletArray
     threshold: OutletArray
     span: OutletArray
@@ -62,7 +62,7 @@ class Outlets(eqx.Module):
     def __init__(
         self, topology: Topology, params: Params, demand: Float[Array, " junction"]
     ) -> None:
-        layout = self.layout = outlet_layout(topology)
+        self.topology, layout = topology, outlet_layout(topology)
         scales = [params.emitter_coefficient]
         if layout.leaky.size:
             areas = (params.leak_area, params.leak_expansion)
@@ -73,6 +73,10 @@ class Outlets(eqx.Module):
         least = jnp.where(layout.is_demand, params.minimum_pressure, 0.0)
         self.threshold = params.elevation[layout.junction] + least
         self.span = jnp.where(layout.is_demand, params.required_pressure - least, 1.0)
+
+    @property
+    def layout(self) -> OutletLayout:
+        return outlet_layout(self.topology)
 
     def outflow(self, draw: OutletArray) -> OutletArray:
         """In m3/s."""

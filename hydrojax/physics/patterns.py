@@ -1,5 +1,7 @@
 """Demands, reservoir heads and other inputs that follow patterns."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -7,25 +9,39 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from hydrojax.backend.barriers import materialised
 from hydrojax.backend.indexing import add_at, take
 from hydrojax.network.params import Params
-from hydrojax.network.topology import NO_PATTERN, Topology
+from hydrojax.network.topology import NO_PATTERN, Times, Topology
 from hydrojax.physics.shapes import ramp
 
 Time = Float[Array, ""]
 # Times closer than this, in seconds, are the same instant.
 INSTANT = 1e-6
+NEVER = 1e30  # finite, so that derivatives through unused times stay finite
 
 
-def period(topology: Topology, time: ArrayLike) -> Array:
-    times = topology.times
-    return jnp.floor((time + times.pattern_start + INSTANT) / times.pattern_step)
+class Calendar(NamedTuple):
+    """The file's options that place patterns and clock times in a run, in seconds."""
 
+    pattern_step: Any
+    pattern_start: Any
+    clock_start: Any
 
-def period_end(topology: Topology, time: ArrayLike) -> Array:
-    return (period(topology, time) + 1) * topology.times.pattern_step - topology.times.pattern_start
+    @classmethod
+    def of(cls, times: Times) -> "Calendar":
+        return cls(*(np.float64(getattr(times, name)) for name in cls._fields))
+
+    def period(self, time: ArrayLike) -> Array:
+        return jnp.floor((time + self.pattern_start + INSTANT) / self.pattern_step)
+
+    def period_end(self, time: ArrayLike) -> Array:
+        return (self.period(time) + 1) * self.pattern_step - self.pattern_start
 
 
 def multipliers(
-    topology: Topology, params: Params, time: ArrayLike, width: Array | None = None
+    topology: Topology,
+    params: Params,
+    calendar: Calendar,
+    time: ArrayLike,
+    width: Array | None = None,
 ) -> Float[Array, " pattern+1"]:
     """Every pattern's value, then a 1 for `NO_PATTERN` to index.
 
@@ -34,7 +50,7 @@ def multipliers(
     lengths = topology.pattern_length
     if not lengths.size:
         return jnp.ones(1)
-    first, now = np.arange(len(lengths)) * params.patterns.shape[1], period(topology, time)
+    first, now = np.arange(len(lengths)) * params.patterns.shape[1], calendar.period(time)
 
     def during(number: Array) -> Array:
         within = number - lengths * jnp.floor((number + 0.5) / lengths)  # safe from rounding
@@ -42,7 +58,7 @@ def multipliers(
 
     values = during(now)
     if width is not None:
-        fraction = 1 - (period_end(topology, time) - time) / width
+        fraction = 1 - (calendar.period_end(time) - time) / width
         values = ramp(values, during(now + 1), fraction)
     return jnp.append(values, 1.0)
 

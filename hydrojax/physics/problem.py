@@ -29,7 +29,7 @@ class Mode(IntEnum):
 
 
 class Point(eqx.Module):
-    """The unknowns, and the modes that select their equations. Diffrax needs modes as floats."""
+    """The unknowns, and the modes that select their equations."""
 
     flow: LinkArray
     head: NodeArray

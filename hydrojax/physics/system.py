@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hydrojax.backend.barriers import materialised
 from hydrojax.backend.indexing import add_at, take
@@ -15,6 +15,7 @@ from hydrojax.network.graph import supplied
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import GRAVITY
+from hydrojax.physics.patterns import Calendar, multipliers
 from hydrojax.physics.pipes import Pipes
 from hydrojax.physics.pumps import Pumps
 from hydrojax.physics.shapes import cross_section
@@ -72,6 +73,7 @@ class System(eqx.Module):
 
     topology: Topology
     params: Params
+    calendar: Calendar
     pipes: Pipes
     pumps: Pumps
     tanks: Tanks
@@ -79,8 +81,11 @@ class System(eqx.Module):
     typical_flow: LinkArray
     half_open_resistance: LinkArray
 
-    def __init__(self, topology: Topology, params: Params) -> None:
+    def __init__(
+        self, topology: Topology, params: Params, calendar: Calendar | None = None
+    ) -> None:
         self.topology, self.params = topology, params
+        self.calendar = calendar or Calendar.of(topology.times)
         self.pipes = Pipes(topology, params)
         self.pumps = Pumps(topology, params)
         self.tanks = Tanks(topology, params)
@@ -98,6 +103,11 @@ class System(eqx.Module):
     @property
     def layout(self) -> Layout:
         return layout_of(self.topology)
+
+    def multipliers(
+        self, time: ArrayLike, width: Array | None = None
+    ) -> Float[Array, " pattern+1"]:
+        return multipliers(self.topology, self.params, self.calendar, time, width)
 
     def inertance(self) -> LinkArray:
         """`L / gA` for a pipe. Pumps and valves get the median pipe's, times their factors."""

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hydrojax.backend.indexing import patch
-from hydrojax.backend.reductions import fused_any
 from hydrojax.errors import clock, listing
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.problem import Mode, Point, Problem
@@ -21,12 +20,12 @@ class Alerts(eqx.Module):
     """The first report at which each trouble was seen, or -1: negative pressure at each junction,
     then a pump or valve that cannot deliver, then a pump beyond its curve."""
 
-    first_seen: Float[Array, " trouble"]
+    first_seen: Float[Array | np.ndarray, " trouble"]
 
     @classmethod
     def none(cls, topology: Topology) -> "Alerts":
         size = len(topology.junction_ids) + 2 * len(topology.pump_ids) + len(topology.valve_ids)
-        return cls(jnp.full(size, -1.0, jnp.float64))  # a weak type would be traced twice
+        return cls(np.full(size, -1.0))
 
     def noting(self, problem: Problem, point: Point, demand: NodeArray, time: Array) -> "Alerts":
         system, topology, pumps = problem.system, problem.topology, problem.topology.pumps
@@ -43,13 +42,12 @@ class Alerts(eqx.Module):
         now = jnp.concatenate([negative[topology.junctions], failing[pumps.start :], beyond])
         return Alerts(jnp.where((self.first_seen < 0) & now, time, self.first_seen))
 
-    def any(self) -> Array:
-        return fused_any(self.first_seen >= 0)
-
     def messages(self, topology: Topology) -> list:
         """A sentence for each kind of trouble. A batch gives a list for each member."""
         if (table := np.asarray(self.first_seen)).ndim > 1:
             return [Alerts(member).messages(topology) for member in table]
+        if (table < 0).all():
+            return []
         ends = len(topology.junction_ids), len(table) - len(topology.pump_ids)
         negative, devices, beyond = np.split(table, ends)
         messages = []

@@ -1,5 +1,7 @@
 """A run's failure, and its cause in words."""
 
+import dataclasses
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -71,6 +73,10 @@ class Failure(eqx.Module):
                     f"{when}, the run had used up `max_steps` between two reports. Raise it, or "
                     "look for controls that chatter, or tolerances that are too tight."
                 )
+
+    def of(self, topology: Topology) -> "Failure":
+        """The same, for a topology that differs only in its names."""
+        return dataclasses.replace(self, topology=topology)
 
     def _member(self, index: int) -> "Failure":
         arrays = (self.reason, self.time, self._links, self._nodes, self._parameter)

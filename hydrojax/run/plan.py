@@ -1,26 +1,19 @@
 """Checking a run's arguments, and working out where it stops."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import diffrax
 import numpy as np
-import optimistix as optx
 from jax.core import Tracer
-from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from hydrojax.backend.memory import device_memory
 from hydrojax.errors import SimulationError, suggestion
-from hydrojax.integrate.rigid.dirk import Dirk, Sdirk3, as_dirk
 from hydrojax.network.topology import Topology
-from hydrojax.run.result import QUANTITIES, SAVED_BY_DEFAULT, State
+from hydrojax.run.result import QUANTITIES, State
 
 Save = tuple[str, ...] | Callable[[State], PyTree]
-_DEFAULT_SOLVER = Sdirk3()
-_DEFAULT_CONTROLLER = diffrax.PIDController(rtol=1e-4, atol=1e-4, norm=optx.max_norm)
-_NO_METER = diffrax.NoProgressMeter()
-_CHECKPOINT_BYTES = 256 * 2**20
 _SAME_STOP = 1e-3  # seconds
 
 
@@ -30,74 +23,87 @@ class Stops(NamedTuple):
     An interval that is not `kept` is a side trip: the next one starts from where it started.
     """
 
-    start: Float[ArrayLike, " stop"]
-    end: Float[ArrayLike, " stop"]
-    kept: Bool[ArrayLike, " stop"] | None
+    start: Any
+    end: Any
+    kept: Any
+
+    def part(self, rows: slice) -> "Stops":
+        return Stops(*(column if column is None else column[rows] for column in self))
+
+    def padded(self, length: int) -> "Stops":
+        """With more that are not in use. They end before they start, where the last one does."""
+        table = np.empty((3, length))
+        table[:] = [[self.end[-1] + 1], [self.end[-1]], [1]]
+        table[:2, : len(self.end)] = self.start, self.end
+        if self.kept is not None:
+            table[2, : len(self.end)] = self.kept
+        return Stops(*table)
+
+
+class Steps(NamedTuple):
+    """What sizes a run's steps: seconds, and the most between two stops. These are all data."""
+
+    hydraulic_step: Any
+    rule_step: Any
+    smoothing: Any
+    dt0: Any
+    max_steps: Any
+
+
+class Method(NamedTuple):
+    """The rigid model's `solver`, or None for the default, and its `controller`, which is True for
+    the default and False for fixed steps."""
+
+    solver: Any
+    controller: Any
 
 
 class Plan(NamedTuple):
-    """A run's settings, checked. `solver` is None for the quasi-steady model.
+    """A run's settings, checked. The quasi-steady model has no `method`.
 
-    `rows` are the stops to report, or their number if they are the first so many.
+    `rows` are the stops to report, and `expected` is a generous guess at the steps between two.
     """
 
     stops: Stops
-    rows: int | Int[np.ndarray, " time"]
-    hydraulic_step: Any
-    rule_step: Any
+    rows: Int[np.ndarray, " time"]
+    report_step: float
+    steps: Steps
+    method: Method | None
     save: Save
-    solver: Dirk | None
-    controller: diffrax.AbstractStepSizeController | None
-    dt0: Any
-    smoothing: Any
-    adjoint: diffrax.AbstractAdjoint
-    max_steps: int
-    progress_meter: diffrax.AbstractProgressMeter
-
-    def reported(self, table: Any) -> Any:
-        return table[: self.rows] if isinstance(self.rows, int) else table[self.rows]
+    adjoint: Any
+    expected: int
 
 
-def plan_run(
-    topology: Topology,
-    *,
-    model: str = "rigid",
-    duration: float | None = None,
-    report_step: float | None = None,
-    report_times: ArrayLike | None = None,
-    smoothing: Any = 60.0,
-    save: Sequence[str] | Callable[[State], PyTree] = SAVED_BY_DEFAULT,
-    hydraulic_step: float | None = None,
-    rule_step: float | None = None,
-    solver: diffrax.AbstractSolver | None = None,
-    stepsize_controller: diffrax.AbstractStepSizeController | None = None,
-    dt0: float | None = None,
-    adjoint: diffrax.AbstractAdjoint | None = None,
-    max_steps: int | None = None,
-    progress_meter: diffrax.AbstractProgressMeter | None = None,
-) -> Plan:
-    """The arguments are those of `simulate`."""
-    times, wanted = topology.times, _checked_times(report_times)
-    duration = seconds("duration", duration, times.duration if wanted is None else wanted[-1], True)
-    report_step = seconds("report_step", report_step, times.report_step)
-    longest = seconds("hydraulic_step", hydraulic_step, times.hydraulic_step)
-    longest = min(longest, times.pattern_step, report_step)
-    rule_step = seconds("rule_step", rule_step, times.rule_step or max(longest // 10, 1.0))
-    reports, save = math.floor(duration / report_step + 1e-9) + 1, _checked_save(save)
-    _require_memory(topology, reports + (0 if wanted is None else len(wanted)), save)
+def plan_run(topology: Topology, options: Mapping[str, Any], held: float = math.inf) -> Plan:
+    """`options` are those of `simulate`. A result has at most `held` seconds of the run."""
+    times, wanted = topology.times, _checked_times(options["report_times"])
 
+    def span(name: str, default: float, zero: bool = False) -> float:
+        return seconds(name, options[name], default, zero)
+
+    duration = span("duration", times.duration if wanted is None else wanted[-1], True)
+    report_step = span("report_step", times.report_step)
+    longest = min(span("hydraulic_step", times.hydraulic_step), times.pattern_step, report_step)
+    rule_step = min(span("rule_step", times.rule_step or max(longest // 10, 1.0)), longest)
+    reports, save = math.floor(duration / report_step + 1e-9) + 1, _checked_save(options["save"])
+    stops = reports + (0 if wanted is None else len(wanted))
+    _require_memory(topology, stops, int(min(stops, held / report_step + 1)), save)
+
+    model, smoothing, dt0 = options["model"], None, None
     if model == "rigid":
-        _refuse_unused(model, hydraulic_step=hydraulic_step)
-        if not isinstance(smoothing, Tracer):
-            smoothing = np.float64(seconds("smoothing", smoothing, 0.0, zero=True))
-        dirk, controller, dt0 = _stepping(solver, stepsize_controller, dt0)
-        expected = 32 if controller else math.ceil(report_step / dt0) + 4
-        most = 16 * (expected + 1000 * math.ceil(report_step / 3600))
+        _refuse_unused(options, "hydraulic_step")
+        if not isinstance(smoothing := options["smoothing"], Tracer):
+            smoothing = np.float64(span("smoothing", 0.0, zero=True))
+        method, dt0 = _method(options), np.float64(span("dt0", 4.0))
+        hours = math.ceil(report_step / 3600)
+        expected = 32 if method.controller else math.ceil(report_step / dt0) + 4
+        most = 16 * (expected + 1000 * hours)
+        if method.controller:
+            expected = math.ceil(128 * max(report_step / 3600, 0.25))
     elif model == "quasi-steady":
-        _refuse_unused(model, solver=solver, stepsize_controller=stepsize_controller, dt0=dt0)
-        dirk, controller = None, None
+        _refuse_unused(options, "solver", "stepsize_controller", "dt0")
         switches = len(topology.controls.link) + len(topology.rules.link) + len(topology.tank_ids)
-        expected = math.ceil(report_step / longest) + 1 + math.isqrt(switches) // 2
+        method, expected = None, math.ceil(report_step / longest) + 1 + math.isqrt(switches) // 2
         most = 4 * math.ceil(report_step / min(longest, 1.0)) + 1000
     else:
         raise ValueError(f'`model` must be "rigid" or "quasi-steady", but is {model!r}.')
@@ -105,23 +111,13 @@ def plan_run(
     grid = report_step * np.arange(reports)
     if duration > grid[-1] + 1e-6:
         grid = np.append(grid, duration)
-    stops, rows = Stops(np.append(0.0, grid[:-1]), grid, None), reports
+    stops, rows = Stops(np.append(0.0, grid[:-1]), grid, None), np.arange(reports)
     if wanted is not None:
-        stops, rows = _with_times(grid, wanted, side_trips=dirk is None)
-    return Plan(
-        stops=stops,
-        rows=rows,
-        hydraulic_step=np.float64(longest),
-        rule_step=np.float64(min(rule_step, longest)),
-        save=save,
-        solver=dirk,
-        controller=controller,
-        dt0=None if dt0 is None else np.float64(dt0),
-        smoothing=None if dirk is None else smoothing,
-        adjoint=_with_checkpoints(adjoint, topology, len(grid), expected),
-        max_steps=most if max_steps is None else max_steps,
-        progress_meter=progress_meter or _NO_METER,
-    )
+        stops, rows = _with_times(grid, wanted, side_trips=method is None)
+    most = np.int64(most if options["max_steps"] is None else options["max_steps"])
+    steps = Steps(np.float64(longest), np.float64(rule_step), smoothing, dt0, most)
+    adjoint = _checked_adjoint(options["adjoint"])
+    return Plan(stops, rows, report_step, steps, method, save, adjoint, expected)
 
 
 def _checked_times(given: ArrayLike | None) -> Float[np.ndarray, " time"] | None:
@@ -162,27 +158,10 @@ def seconds(name: str, value: Any, default: float, zero: bool = False) -> float:
     return seconds
 
 
-def _refuse_unused(model: str, **arguments: object) -> None:
-    for name, value in arguments.items():
-        if value is not None:
-            raise ValueError(f"`{name}` does not apply to the {model} model.")
-
-
-def _stepping(
-    solver: diffrax.AbstractSolver | None,
-    controller: diffrax.AbstractStepSizeController | None,
-    dt0: float | None,
-) -> tuple[Dirk, diffrax.AbstractStepSizeController | None, float]:
-    """The solver, the controller if steps adapt, and the first step."""
-    if controller is None and dt0 is None:
-        controller = _DEFAULT_CONTROLLER
-    elif isinstance(controller, diffrax.ConstantStepSize):
-        if dt0 is None:
-            raise ValueError("ConstantStepSize needs `dt0`, the step in seconds.")
-        controller = None
-    elif not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController | None):
-        raise ValueError("`stepsize_controller` must be adaptive, or diffrax.ConstantStepSize.")
-    return as_dirk(solver or _DEFAULT_SOLVER), controller, seconds("dt0", dt0, 4.0)
+def _refuse_unused(options: Mapping[str, Any], *names: str) -> None:
+    for name in names:
+        if options[name] is not None:
+            raise ValueError(f"`{name}` does not apply to the {options['model']} model.")
 
 
 def _checked_save(save: Sequence[str] | Callable[[State], PyTree]) -> Save:
@@ -196,30 +175,44 @@ def _checked_save(save: Sequence[str] | Callable[[State], PyTree]) -> Save:
     return names
 
 
-def _require_memory(topology: Topology, reports: int, save: Save) -> None:
+def _require_memory(topology: Topology, stops: int, reports: int, save: Save) -> None:
     names = () if callable(save) else save
-    columns = 3 + sum(len(getattr(topology, f"{QUANTITIES[name][0]}_ids")) for name in names)
-    needed = 8 * reports * columns
+    columns = sum(len(getattr(topology, f"{QUANTITIES[name][0]}_ids")) for name in names)
+    needed = 8 * (3 * stops + reports * columns)
     if needed > 2**28 and needed > (memory := device_memory()):
         raise SimulationError(
-            f"The result's {reports:,} rows would take {needed / 1e9:,.0f} GB, but there are "
+            f"The result's {stops:,} rows would take {needed / 1e9:,.0f} GB, but there are "
             f"{memory / 1e9:,.0f} GB of memory. Shorten `duration`, lengthen `report_step`, or "
             "`save` less."
         )
 
 
-def _with_checkpoints(
-    adjoint: diffrax.AbstractAdjoint | None, topology: Topology, reports: int, steps: int
-) -> diffrax.AbstractAdjoint:
-    """Unless told otherwise, keep every step between two reports if that fits the budget."""
-    if isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
-        raise ValueError(
-            f"{type(adjoint).__name__} cannot differentiate a DAE with switches. "
-            "Use diffrax.RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint."
-        )
-    unset = isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint) and adjoint.checkpoints is None
-    if adjoint is not None and not unset:
-        return adjoint
-    state = 8 * (4 * len(topology.link_ids) + len(topology.node_ids))
-    affordable = max(_CHECKPOINT_BYTES // (state * reports), math.isqrt(2 * steps), 2)
-    return diffrax.RecursiveCheckpointAdjoint(checkpoints=min(steps, affordable))
+def _method(options: Mapping[str, Any]) -> Method:
+    solver, controller = options["solver"], options["stepsize_controller"]
+    if solver is None and controller is None:
+        return Method(None, options["dt0"] is None)
+    import diffrax  # slow to import, and a run from the cache has no other need of it
+
+    from hydrojax.integrate.rigid.dirk import as_dirk
+
+    if controller is None:
+        controller = options["dt0"] is None
+    elif isinstance(controller, diffrax.ConstantStepSize):
+        if options["dt0"] is None:
+            raise ValueError("ConstantStepSize needs `dt0`, the step in seconds.")
+        controller = False
+    elif not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        raise ValueError("`stepsize_controller` must be adaptive, or diffrax.ConstantStepSize.")
+    return Method(solver and as_dirk(solver), controller)
+
+
+def _checked_adjoint(adjoint: Any) -> Any:
+    if adjoint is not None:
+        import diffrax
+
+        if isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
+            raise ValueError(
+                f"{type(adjoint).__name__} cannot differentiate a DAE with switches. "
+                "Use diffrax.RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint."
+            )
+    return adjoint

@@ -7,21 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from hydrojax.backend.indexing import add_at, put
-from hydrojax.integrate.quasi_steady.model import QuasiSteady
-from hydrojax.integrate.rigid.model import Rigid
-from hydrojax.integrate.snapshot import pump_duty
+from hydrojax.backend.indexing import add_at
+from hydrojax.integrate.snapshot import Moment, pump_duty
 from hydrojax.operate.rules import link_status
-from hydrojax.physics.patterns import Time, junction_demand, multipliers
+from hydrojax.physics.patterns import junction_demand
 from hydrojax.physics.system import System
 from hydrojax.run.alerts import Alerts
 from hydrojax.run.failure import Failure
+from hydrojax.run.plan import Save
 from hydrojax.run.result import State
 from hydrojax.solve.fault import Fault
-
-Model = QuasiSteady | Rigid
 
 
 def spoilt(values: Array, ok: Array) -> Array:
@@ -32,17 +29,18 @@ def spoilt(values: Array, ok: Array) -> Array:
 
 
 @eqx.filter_jit  # so that the final state reuses the reports' trace
-def observe(model: Model, y: Any, time: Time, alerts: Alerts, invalid: Array) -> State:
-    operation, point, ok = model.operation, y.point, ~y.fault.failed
+def observe(model: Any, y: Moment, alerts: Alerts, invalid: Array) -> State:
+    operation, point, time, ok = model.operation, y.point, y.time, ~y.fault.failed
     system, topology = operation.system, operation.system.topology
-    problem, channels = model.problem(y, time)
+    problem = model.problem(y)
+    channels = operation.channels(y.command if y.in_force is None else y.in_force, time)
     drawn = add_at(
         problem.demand, problem.outlets.layout.junction, problem.outlets.outflow(point.draw)
     )
     is_junction = np.arange(len(drawn)) < topology.junctions.stop
     demand = jnp.where(is_junction, drawn, -system.net_outflow(point.flow))
     power, efficiency = pump_duty(problem, point)
-    switch_time = put(jnp.zeros_like(point.flow), operation.wiring.commanded, y.switched)
+    switch_time = operation.over(jnp.zeros_like(point.flow), y.switched)
     quantities = {
         "head": point.head,
         "pressure": point.head - system.elevation,
@@ -67,14 +65,20 @@ def observe(model: Model, y: Any, time: Time, alerts: Alerts, invalid: Array) ->
         _command=operation.spread(y.command),
         _draw=point.draw,
         _outlet_mode=point.outlet_mode,
-        _kind="transient" if isinstance(model, Rigid) else "steady",
+        _kind="steady" if y.in_force is None else "transient",
         **{name: spoilt(values, ok) for name, values in quantities.items()},
     )
 
 
+def saved(save: Save, state: State) -> PyTree:
+    """One row of a result."""
+    if callable(save):
+        return jax.tree.map(lambda x: spoilt(jnp.asarray(x), state.ok), save(state))
+    return [getattr(state, name) for name in save]
+
+
 def _failure(system: System, fault: Fault, invalid: Array) -> Failure:
     topology, params = system.topology, system.params
-    demand = junction_demand(topology, params, multipliers(topology, params, fault.time))
+    demand = junction_demand(topology, params, system.multipliers(fault.time))
     drawing = jnp.concatenate([demand, 0 * params.reservoir_head, params.tank_demand]) != 0
-    reason = fault.reason.astype(jnp.int32)
-    return Failure(topology, reason, fault.time, fault.links > 0, drawing, invalid)
+    return Failure(topology, fault.reason, fault.time, fault.links, drawing, invalid)

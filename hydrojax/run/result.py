@@ -1,18 +1,22 @@
 """What `simulate` and `steady_state` return."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Literal
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from hydrojax.backend.tracing import as_floats, filled
 from hydrojax.display import Summarised, Summary
 from hydrojax.errors import clock
 from hydrojax.network.logic import Status
 from hydrojax.network.network import is_concrete
 from hydrojax.network.topology import Topology, ValveKind
+from hydrojax.physics.outlets import outlet_layout
 from hydrojax.physics.problem import Mode, Point
 from hydrojax.run.alerts import Alerts
 from hydrojax.run.failure import Failure
@@ -85,6 +89,8 @@ class _Outcome(Summarised, eqx.Module):
             return Summary(f"{name}, without values yet", rows)
         ok, time = np.asarray(self.ok), np.asarray(self.time)
         saved = [quantity for quantity in QUANTITIES if getattr(self, quantity) is not None]
+        if not time.size:
+            return Summary(f"{name} of no reports", rows)
         span = f"at {clock(time.min())}"
         if time.ndim > ok.ndim:
             span = f"of {time.shape[-1]} reports, {clock(time.min())} to {clock(time.max())}"
@@ -148,10 +154,10 @@ class State(_Outcome):
         changes = {}
         for name, value in (("flow", flow), ("head", head)):
             if value is not None:
-                array, shape = jnp.asarray(value, dtype=float), getattr(self, name).shape
+                array, shape = as_floats(value), getattr(self, name).shape
                 if array.shape not in (shape, ()):
                     raise ValueError(f"`{name}` must have shape {shape}, but has {array.shape}.")
-                changes[name] = jnp.broadcast_to(array, shape)
+                changes[name] = filled(array, shape)
         return dataclasses.replace(self, _kind="transient", **changes)
 
     def to_pandas(self) -> "dict[str, pd.Series]":
@@ -194,3 +200,33 @@ def unknowns(state: State) -> Point:
     mode = jnp.where((state.status == Status.ACTIVE) & regulator, Mode.ACTIVE, Mode.OPEN)
     mode = jnp.where(state.status == Status.CLOSED, Mode.CLOSED, mode).astype(float)
     return Point(state.flow, state.head, state._draw, mode, state._outlet_mode)
+
+
+def relabelled(state: State, topology: Topology, kind: Kind | None = None) -> State:
+    """The same numbers, for a topology that differs only in its names, or as another `kind`."""
+    return state_structure(topology, kind or state._kind).unflatten(jax.tree.leaves(state))
+
+
+@lru_cache(maxsize=64)
+def state_structure(topology: Topology, kind: Kind) -> Any:
+    return jax.tree.structure(blank_state(topology, kind))
+
+
+def blank_state(topology: Topology, kind: Kind = "transient") -> State:
+    """A state of zeros, in NumPy, with no trouble noted."""
+    nodes, links, time = len(topology.node_ids), len(topology.link_ids), np.zeros(())
+    outlets = np.zeros(len(outlet_layout(topology).junction))
+    fields: dict[str, Any] = {
+        name: np.zeros(len(getattr(topology, f"{per}_ids")), np.int8 if name == "status" else float)
+        for name, (per, _) in QUANTITIES.items()
+    }
+    places: Any = np.zeros(links, bool), np.zeros(nodes, bool), np.full(2, -1)
+    fields |= {
+        "ok": np.array(True),
+        "failure": Failure(topology, *(np.zeros((), np.int32), time), *places),
+        "time": time,
+        "_command": np.zeros((3, links)),
+        "_draw": outlets,
+        "_outlet_mode": outlets,
+    }
+    return State(topology, _alerts=Alerts.none(topology), _kind=kind, **fields)

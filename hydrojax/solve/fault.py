@@ -1,20 +1,19 @@
 """Why a solve or a run failed, in numbers that survive `jit` and `vmap`."""
 
 from enum import IntEnum
-from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from hydrojax.backend.reductions import fused_any
 from hydrojax.physics.problem import Point, Problem
 from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held, head_drop, overpowered, starving
-from hydrojax.physics.system import LinkArray, LinkMask
+from hydrojax.physics.system import LinkMask
 from hydrojax.physics.tanks import TankArray
-from hydrojax.solve.newton import Root
+from hydrojax.solve.root import Root
 
 
 class Reason(IntEnum):
@@ -32,15 +31,15 @@ class Reason(IntEnum):
 
 
 class Fault(eqx.Module):
-    """The first thing that went wrong, and the links involved. Floats, as Diffrax needs."""
+    """The first thing that went wrong, and the links involved."""
 
-    reason: Float[Array, ""]
+    reason: Int[Array, ""]
     time: Float[Array, ""]
-    links: LinkArray
+    links: LinkMask
 
     @classmethod
     def none(cls, links: int) -> "Fault":
-        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros(links))
+        return cls(jnp.zeros((), jnp.int32), jnp.zeros(()), jnp.zeros(links, bool))
 
     @property
     def failed(self) -> Bool[Array, ""]:
@@ -51,7 +50,7 @@ class Fault(eqx.Module):
     ) -> "Fault":
         first = ~self.failed & happened
         return Fault(
-            jnp.where(first, reason, self.reason),
+            jnp.where(first, np.int32(reason), self.reason),
             jnp.where(first, jax.lax.stop_gradient(time), self.time),
             self.links if links is None else jnp.where(first, links, self.links),
         )
@@ -72,7 +71,3 @@ class Fault(eqx.Module):
         dry = empty & (inflow < -FLOW_TOLERANCE) & (problem.system.params.tank_demand > 0)
         links = jnp.logical_or(*problem.system.at_tanks(dry)[0])
         return self.note(fused_any(dry), Reason.TANK_DRY, time, links)
-
-    def result(self) -> diffrax.RESULTS:
-        failed: Any = diffrax.RESULTS.nonlinear_divergence
-        return diffrax.RESULTS.where(self.failed, failed, diffrax.RESULTS.successful)

@@ -8,15 +8,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float, Int
 
 from hydrojax.backend.barriers import materialised
+from hydrojax.backend.primitives import by_device
 
 TILE = 4
 _CPU_BATCH_WIDTH, _CPU_TILE_WIDTH, _ACCELERATOR_WIDTH = 16, 32, 1024
@@ -81,7 +79,7 @@ class Updates:
         """Run the updates on `x`. Without `v`, they read their factors from `x` too."""
         if not len(self.singles.rows):
             return x
-        return _run.bind(x, *([] if v is None else [v]), listed=self)
+        return _run(x, *([] if v is None else [v]), listed=self)
 
 
 def _one(v: Values | None, x: Values, row: Array) -> Values:
@@ -124,7 +122,7 @@ def _loops(x: Values, v: Values | None = None, *, listed: Updates, cpu: bool) ->
 
 
 def _batch_last(
-    arrays: Sequence[Values], axes: Sequence[int | None], *, listed: Updates
+    arrays: Sequence[Values], axes: Sequence[int | None], size: int, *, listed: Updates
 ) -> tuple[Values, int]:
     """So that each update touches contiguous memory."""
     x, *v = (
@@ -132,14 +130,8 @@ def _batch_last(
         for array, axis in zip(arrays, axes, strict=True)
     )
     if axes[0] is None:
-        x = jnp.repeat(x, v[0].shape[-1], -1)
+        x = jnp.repeat(x, size, -1)
     return listed(x, *v), x.ndim - 1
 
 
-# A primitive, so that only the loops that are run get traced, and only for their own device.
-_run = Primitive("hydrojax_updates")
-_run.def_impl(lambda *x, listed: _loops(*x, listed=listed, cpu=jax.default_backend() == "cpu"))
-_run.def_abstract_eval(lambda x, *v, listed: x)
-mlir.register_lowering(_run, mlir.lower_fun(partial(_loops, cpu=False), False))
-mlir.register_lowering(_run, mlir.lower_fun(partial(_loops, cpu=True), False), platform="cpu")
-batching.primitive_batchers[_run] = _batch_last
+_run = by_device("hydrojax_updates", _loops, _batch_last)

@@ -15,9 +15,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hydrojax.backend.indexing import patch
+from hydrojax.backend.unit_vectors import in_chunks
+from hydrojax.integrate.marching import Way
 from hydrojax.network.topology import Topology
+from hydrojax.run.alerts import Alerts
 from hydrojax.run.plan import Stops
 from hydrojax.run.result import State
+from hydrojax.run.scanning import last_state
 from hydrojax.run.setting_up import Carry, Run
 
 Vector = Float[Array, " n"]
@@ -35,22 +39,18 @@ def can_chain(topology: Topology, names: set[str]) -> bool:
     return not (names & _REMEMBERED or patterned_pumps)
 
 
-def in_chunks(linear: Callable[[Vector], Vector], size: int, width: int) -> Matrix:
-    """`linear` applied to each unit vector, at most `width` at a time."""
-    chunks = -(-size // width)
-    width = -(-size // chunks)
-    apply = jax.vmap(lambda i: linear((jnp.arange(size) == i).astype(float)))
-    rows = lax.map(apply, jnp.arange(chunks * width).reshape(chunks, width))
-    return rows.reshape(chunks * width, -1)[:size]
-
-
 def chained_jacobian(
-    run_at: Callable[[Vector], Run], outputs: Callable[[State], Vector], at: Vector, width: int
+    run_at: Callable[[Vector], tuple[Run, Carry]],
+    stops: Stops,
+    way: Way,
+    outputs: Callable[[State], Vector],
+    at: Vector,
+    width: int,
 ) -> tuple[Float[Array, "stop output"], Float[Array, "stop output parameter"], State]:
     """The outputs at every stop, their derivatives, and the last state."""
-    run = run_at(at)
-    tanks = run.model.operation.system.topology.tanks
-    count = tanks.stop - tanks.start
+    run, start = run_at(at)
+    topology = run.model.operation.system.topology
+    tanks, count, alerts = topology.tanks, len(topology.tank_ids), Alerts.none(topology)
 
     def passed_on(carry: Carry) -> Vector:
         return jnp.concatenate([carry.y.point.head[tanks], carry.y.rates.volume])
@@ -67,7 +67,9 @@ def chained_jacobian(
         carry, so_far = both
 
         def through(inputs: Vector) -> tuple[Vector, Carry]:
-            after, state = run_at(inputs[: len(at)]).to(stop, receiving(carry, inputs[len(at) :]))
+            moved, _ = run_at(inputs[: len(at)])
+            after, moment = moved.to(stop, receiving(carry, inputs[len(at) :]), way)
+            state = moved.observe(moment, alerts)
             return jnp.concatenate([passed_on(after), outputs(state)]), after
 
         values, back, after = jax.vjp(through, jnp.append(at, passed_on(carry)), has_aux=True)
@@ -75,6 +77,6 @@ def chained_jacobian(
         whole = local[:, : len(at)] + local[:, len(at) :] @ so_far
         return (after, whole[: 2 * count]), (values[2 * count :], whole[2 * count :])
 
-    first = jax.jacrev(lambda x: passed_on(run_at(x).first))(at)
-    (carry, _), (values, jacobian) = lax.scan(interval, (run.first, first), run.plan.stops)
-    return values, jacobian, run.last(carry)
+    first = jax.jacrev(lambda x: passed_on(run_at(x)[1]))(at)
+    (carry, _), (values, jacobian) = lax.scan(interval, (start, first), stops)
+    return values, jacobian, last_state(run, carry, alerts, stops)

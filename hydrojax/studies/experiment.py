@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from hydrojax.backend.memory import device_memory
+from hydrojax.backend.programs import program
+from hydrojax.backend.unit_vectors import in_chunks
 from hydrojax.errors import StudyError, suggestion
+from hydrojax.integrate.marching import Way
 from hydrojax.network.network import Network
-from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology
+from hydrojax.run.alerts import Alerts
+from hydrojax.run.case import Case, case_of, require_network
 from hydrojax.run.failure import Failure
-from hydrojax.run.plan import Plan, plan_run, seconds
+from hydrojax.run.plan import Stops, plan_run, seconds
 from hydrojax.run.result import OUTPUTS, State
-from hydrojax.run.setting_up import Run, run, run_steady
-from hydrojax.run.simulate import require_network
-from hydrojax.studies.chain_rule import can_chain, chained_jacobian, in_chunks
+from hydrojax.run.scanning import follow, way_for
+from hydrojax.run.setting_up import at_rest, set_up
+from hydrojax.run.simulate import completed
+from hydrojax.studies.chain_rule import can_chain, chained_jacobian
 from hydrojax.studies.unknowns import Block, Unknowns, applied
 from hydrojax.tables.observations import Sensor
 
@@ -66,16 +70,18 @@ class Sweeps(NamedTuple):
 
 
 class Experiment(eqx.Module):
-    """A run that follows `plan`, or without one the steady state at `time`."""
+    """A run through `stops`, or without them the steady state at `time`.
 
-    topology: Topology
-    params: Params
+    Like its `case`, it knows no ids, and neither do the failures that it gives.
+    """
+
+    case: Case
     blocks: tuple[Block, ...]
     probe: Probe
-    plan: Plan | None
+    stops: Stops | None
+    rows: Any
     time: Any
-    initial: State | None
-    schedule: Any
+    ways: tuple[Way, Way] | None
 
     def __init__(
         self,
@@ -86,37 +92,41 @@ class Experiment(eqx.Module):
         options: dict[str, Any],
     ) -> None:
         """`options` are those of `simulate`. With a `time`, the experiment is steady."""
-        options = dict(options)
-        self.initial, self.schedule = options.pop("initial", None), options.pop("schedule", None)
-        require_network(net, self.schedule, self.initial)
-        self.topology, self.params, self.blocks = net.topology, net.params, unknowns.blocks
-        self.probe = Probe(net.topology, sensors)
-        for name in {"save", "adjoint", "throw", "progress_meter"}.intersection(options):
-            raise TypeError(f"`{name}` does not apply here.")
-        self.plan = plan_run(net.topology, save=self.probe, **options) if time is None else None
+        options = completed(options, "save", "adjoint", "throw", "progress_meter", "progress")
+        topology, schedule, initial = net.topology, options["schedule"], options["initial"]
+        require_network(net, schedule, initial)
+        self.blocks, self.probe = unknowns.blocks, Probe(topology, sensors)
+        plan = plan_run(topology, options | {"save": ()}) if time is None else None
+        self.case = case_of(net, schedule, initial, plan, plain=False)
+        self.stops, self.rows = (plan.stops, plan.rows) if plan else (None, None)
+        # For the whole run, and for one interval at a time.
+        self.ways = plan and (way_for(plan, topology), way_for(plan, topology, 1))
         self.time = np.float64(seconds("time", time, 0.0, zero=True))
 
     @property
     def times(self) -> Float[np.ndarray, " time"]:
-        if self.plan is None:
+        if self.stops is None:
             return self.time[None]
-        start = 0.0 if self.initial is None else float(self.initial.time)
-        return start + self.plan.reported(self.plan.stops.end)
+        start = self.case.start
+        return (0.0 if start is None else float(start.state.time)) + self.stops.end[self.rows]
+
+    def at(self, z: Vector) -> Case:
+        return self.case._replace(params=applied(self.blocks, self.case.params, z))
 
     def readings(self, z: Vector, forward: bool = False) -> tuple[Readings, Failure]:
-        params, plan = applied(self.blocks, self.params, z), self.plan
-        if plan is None:
-            state, _ = run_steady(self.topology, params, self.time, self.schedule, {}, False)
+        if self.stops is None or self.ways is None:
+            state = at_rest(self.at(z), self.time, None, False)
             return self.probe(state)[None], state.failure
-        plan = plan._replace(adjoint=diffrax.ForwardMode()) if forward else plan
-        result, _ = run(self.topology, params, self.initial, self.schedule, plan)
-        return result.saved, result.failure
+        way, alerts = Way("forward") if forward else self.ways[0], Alerts.none(self.case.topology)
+        _, rows, last = follow(*set_up(self.at(z)), alerts, self.stops, self.probe, way)
+        return rows[self.rows], last.failure
 
     def sweeps(self, unknowns: int, mode: Mode, memory: float) -> Sweeps:
         """The way that takes the fewest passes through the run."""
         if mode not in ("auto", "forward", "reverse"):
             raise StudyError(f'`mode` must be "auto", "forward" or "reverse", but is {mode!r}.')
-        topology, plan, sensors = self.topology, self.plan, len(self.probe.place)
+        topology, sensors = self.case.topology, len(self.probe.place)
+        over_time, rigid = self.stops is not None, self.case.method is not None
         rows = sensors * len(self.times)
         if (needed := 8 * rows * unknowns) > device_memory() / 3:
             raise StudyError(
@@ -127,52 +137,46 @@ class Experiment(eqx.Module):
         if mode != "forward":
             passes["reverse"] = rows
             names = {*self.probe.quantities, *(block.name for block in self.blocks)}
-            if plan is not None and plan.solver is None and can_chain(topology, names):
+            if over_time and not rigid and can_chain(topology, names):
                 passes["chained"] = sensors + 2 * len(topology.tank_ids)
         way: Any = min(passes, key=lambda way: passes[way])
-        arrays = _LIVE_ARRAYS["rigid" if plan and plan.solver else "quasi-steady"]
+        arrays = _LIVE_ARRAYS["rigid" if rigid else "quasi-steady"]
         each = 8 * (arrays * len(topology.link_ids) + 2 * (unknowns + rows * (way != "chained")))
         width = max(int(memory // each), 1)
         if jax.default_backend() == "cpu":
-            width = min(width, _CPU_FORWARD_WIDTH if way == "forward" and plan else _CPU_WIDTH)
+            width = min(width, _CPU_FORWARD_WIDTH if way == "forward" and over_time else _CPU_WIDTH)
         return Sweeps(way, min(width, passes[way]))
 
 
-@eqx.filter_jit
+@program
 def readings(experiment: Experiment, z: Float[ArrayLike, " unknown"]) -> tuple[Readings, Failure]:
-    return experiment.readings(jnp.asarray(z))
+    return experiment.readings(jnp.asarray(z), forward=True)
 
 
-@eqx.filter_jit
+@program
 def linearised(
     experiment: Experiment, z: Float[ArrayLike, " unknown"], sweeps: Sweeps
 ) -> tuple[Readings, Float[Array, "reading unknown"], Failure]:
     """The readings, their Jacobian with a row for each time and sensor, and any failure."""
-    e, plan, z = experiment, experiment.plan, jnp.asarray(z)
+    e, z, width = experiment, jnp.asarray(z), sweeps.width
     if sweeps.way == "chained":
-        assert plan is not None
-
-        def run_at(z: Vector) -> Run:
-            return Run(e.topology, applied(e.blocks, e.params, z), e.initial, e.schedule, plan)
-
-        values, jacobian, last = chained_jacobian(run_at, e.probe, z, sweeps.width)
-        return plan.reported(values), plan.reported(jacobian).reshape(-1, len(z)), last.failure
+        assert e.stops is not None and e.ways is not None
+        run_at = eqx.filter_jit(lambda z: set_up(e.at(z)))
+        values, jacobian, last = chained_jacobian(run_at, e.stops, e.ways[1], e.probe, z, width)
+        return values[e.rows], jacobian[e.rows].reshape(-1, len(z)), last.failure
     if sweeps.way == "reverse":
         values, back, failure = jax.vjp(e.readings, z, has_aux=True)
-        rows = in_chunks(lambda row: back(row.reshape(values.shape))[0], values.size, sweeps.width)
+        rows = in_chunks(lambda row: back(row.reshape(values.shape))[0], values.size, width)
         return values, rows, failure
-    if plan is None:  # one factorisation serves every chunk
+    if e.stops is None:  # one factorisation serves every chunk
         values, linear, failure = jax.linearize(e.readings, z, has_aux=True)
-        return values, in_chunks(lambda v: linear(v).ravel(), len(z), sweeps.width).T, failure
+        return values, in_chunks(lambda v: linear(v).ravel(), len(z), width).T, failure
 
-    def chunk(first: Array) -> tuple[Readings, Array, Failure]:
-        def along(i: Array) -> tuple[Readings, Readings, Failure]:
-            direction = (jnp.arange(len(z)) == i).astype(float)
-            return jax.jvp(lambda z: e.readings(z, True), (z,), (direction,), has_aux=True)
+    def along(direction: Vector) -> tuple[Array, tuple[Readings, Failure]]:
+        values, slopes, failure = jax.jvp(
+            lambda z: e.readings(z, forward=True), (z,), (direction,), has_aux=True
+        )
+        return slopes.ravel(), (values, failure)
 
-        return jax.vmap(along, out_axes=(None, 0, None))(first + jnp.arange(width))
-
-    width = -(-len(z) // -(-len(z) // sweeps.width))
-    values, columns, failure = jax.lax.map(chunk, jnp.arange(0, len(z), width))
-    columns = columns.reshape(-1, values[0].size)[: len(z)]
-    return values[0], columns.T, jax.tree.map(lambda x: x[0], failure)
+    columns, (values, failure) = in_chunks(along, len(z), width, has_aux=True)
+    return values, columns.T, failure

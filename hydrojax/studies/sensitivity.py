@@ -8,8 +8,8 @@ import pandas as pd
 
 from hydrojax.errors import SimulationError, StudyError, suggestion
 from hydrojax.network.network import Network
+from hydrojax.run.case import require_network
 from hydrojax.run.result import OUTPUTS
-from hydrojax.run.simulate import require_network
 from hydrojax.studies.experiment import Experiment, Mode, linearised
 from hydrojax.studies.unknowns import Parameters, choose
 from hydrojax.tables.observations import Sensor
@@ -64,8 +64,8 @@ def sensitivity(
     experiment = Experiment(net, unknowns, sensors, steady_at, {"model": "quasi-steady"} | options)
     z = np.zeros(len(unknowns.table))
     _, jacobian, failure = linearised(experiment, z, experiment.sweeps(len(z), mode, memory))
-    if failure.reason:
-        raise SimulationError(failure.explain())
+    if np.asarray(failure.reason):
+        raise SimulationError(failure.of(net.topology).explain())
 
     times, levels = experiment.times, np.array(sensors, object).T
     index = pd.MultiIndex.from_arrays(

@@ -1,8 +1,8 @@
 """The quasi-steady model: steady flows, hard switches, and steps that end where EPANET's do."""
 
 import dataclasses
+from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from hydrojax.backend.indexing import patch, put, take
 from hydrojax.backend.reductions import stable_min
-from hydrojax.integrate.marching import Count, March, march
+from hydrojax.integrate.marching import Count, March, Way, march
 from hydrojax.integrate.settling import (
     LEAD_IN,
     Found,
@@ -20,14 +20,14 @@ from hydrojax.integrate.settling import (
     settle,
     steady_problem,
 )
-from hydrojax.integrate.snapshot import Snapshot
+from hydrojax.integrate.snapshot import Moment, Snapshot
 from hydrojax.network.logic import Trigger
 from hydrojax.network.units import FOOT
 from hydrojax.operate.commands import OPENING, REGULATING
-from hydrojax.operate.operation import NEVER, Operation
-from hydrojax.operate.rules import apply_rules, next_check
-from hydrojax.physics.patterns import INSTANT, Time, period
-from hydrojax.physics.problem import Channels, Mode, Point, Problem
+from hydrojax.operate.operation import Operation
+from hydrojax.operate.rules import apply_rules, next_check, next_rule_check
+from hydrojax.physics.patterns import INSTANT, NEVER, Time
+from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.system import NodeArray
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.fault import Reason
@@ -39,7 +39,7 @@ _STILL = 1e-6 * FOOT**3
 
 
 class QuasiSteady(eqx.Module):
-    """The model, as `run` drives it.
+    """The model, as a run drives it.
 
     The first solve is a step that ends at `start_time`, so the solver is compiled only once.
     """
@@ -49,28 +49,25 @@ class QuasiSteady(eqx.Module):
     hydraulic_step: Time
     rule_step: Time
 
-    def start(self, y: Snapshot, time: Time, given: Point | None) -> tuple[Snapshot, None]:
+    def start(
+        self, y: Snapshot, time: Time, point: Point | None, given: Any
+    ) -> tuple[Snapshot, None]:
         return y, None
 
     def advance(
-        self,
-        y: Snapshot,
-        memory: None,
-        t0: Time,
-        t1: Time,
-        adjoint: diffrax.AbstractAdjoint,
-        max_steps: int,
+        self, y: Snapshot, memory: None, t0: Time, t1: Time, way: Way, max_steps: Count
     ) -> tuple[Snapshot, None, Count]:
-        start = jnp.where(t0 < t1, t0, t1 - LEAD_IN), y
-        steps, (time, y) = march(March(_step, _unfinished, max_steps), (self, t1), start, adjoint)
+        start = jnp.where(t0 == t1, t1 - LEAD_IN, t0), y
+        steps, (time, y) = march(March(_step, _unfinished, way), (self, t1), start, max_steps)
         fault = y.fault.note(time < t1 - INSTANT, Reason.TOO_MANY_STEPS, time)
         return dataclasses.replace(y, fault=fault), None, steps
 
-    def problem(self, y: Snapshot, time: Time) -> tuple[Problem, Channels]:
-        operation = self.operation
-        tank_head = y.point.head[operation.system.topology.tanks]
-        problem = steady_problem(operation, time, y.command, tank_head)
-        return problem, operation.channels(y.command, time)
+    def moment(self, y: Snapshot, time: Time) -> Moment:
+        return Moment.of(y, time)
+
+    def problem(self, moment: Moment) -> Problem:
+        tank_head = moment.point.head[self.operation.system.topology.tanks]
+        return steady_problem(self.operation, moment.time, moment.command, tank_head)
 
     def drifted(self, y: Snapshot, gained: TankArray) -> Point:
         """The last solution, with each tank's head moved by the volume that it has gained."""
@@ -128,7 +125,7 @@ def _step_end(model: QuasiSteady, time: Time, until: Time, y: Snapshot) -> Time:
     operation, system = model.operation, model.operation.system
     topology, tanks, inflow = system.topology, system.tanks, y.rates.volume
     # EPANET leaves the pattern start out of this time, and so do we, to take the same steps.
-    next_period = (period(topology, time) + 1) * topology.times.pattern_step
+    next_period = (system.calendar.period(time) + 1) * system.calendar.pattern_step
     fixed = jnp.minimum(next_period, until)
 
     moving = jnp.abs(inflow) > _STILL
@@ -143,7 +140,7 @@ def _step_end(model: QuasiSteady, time: Time, until: Time, y: Snapshot) -> Time:
     approaching = moving[tank] & (rising == (inflow[tank] > 0)) & (gap / rate[tank] > 0)
     at_level = jnp.where(approaching, time + gap / rate[tank], NEVER)
     at_control = put(operation.next_times(time), controls, at_level)
-    if not operation.wiring.scheduled:
+    if operation.wiring.controls.link.size:
         at_control = jnp.where(_would_act(operation, y), at_control, NEVER)
 
     end = stable_min(jnp.concatenate([at_limit, at_control, (time + model.hydraulic_step)[None]]))
@@ -155,13 +152,18 @@ def _step_end(model: QuasiSteady, time: Time, until: Time, y: Snapshot) -> Time:
 
 
 def _would_act(operation: Operation, y: Snapshot) -> Array:
-    """EPANET ends a step for a control whose status is not the link's, whatever made it so."""
+    """EPANET ends a step for a control whose status is not the link's, whatever made it so.
+
+    Every entry of a schedule ends one.
+    """
     controls, link = operation.controls, operation.wiring.controls.link
-    opens = controls.value[OPENING] > 0
-    sets = controls.sets[REGULATING] & (controls.value[REGULATING] > 0)
+    own = slice(len(link))
+    opens = controls.value[OPENING, own] > 0
+    sets = controls.sets[REGULATING, own] & (controls.value[REGULATING, own] > 0)
     idle = sets & operation.system.layout.is_regulator[link]
     idle &= take(y.point.mode, link) != Mode.ACTIVE
-    return controls.would_change(y.command) | (opens & take(y.point.shut, link)) | idle
+    acts = controls.would_change(y.command)[own] | (opens & take(y.point.shut, link)) | idle
+    return jnp.append(acts & operation.follows_file, np.ones(len(controls.slot) - len(link), bool))
 
 
 def _first_rule_action(model: QuasiSteady, time: Time, end: Time, y: Snapshot) -> Time:
@@ -177,5 +179,5 @@ def _first_rule_action(model: QuasiSteady, time: Time, end: Time, y: Snapshot) -
         _, acted = apply_rules(model.operation, y.command, point, since, check)
         return check, jnp.where(acted, check, next_check(check, model.rule_step)), acted
 
-    first = time, next_check(time, model.rule_step), jnp.array(False)
+    first = time, next_rule_check(model.operation, time, model.rule_step), jnp.array(False)
     return lax.while_loop(searching, check_next, first)[1]

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hydrojax.backend.indexing import put, take
 from hydrojax.backend.reductions import stable_min
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
 from hydrojax.operate.commands import NONE, Command
-from hydrojax.operate.operation import NEVER
-from hydrojax.operate.rules import apply_rules, next_check
-from hydrojax.physics.patterns import INSTANT, Time, period_end
+from hydrojax.operate.rules import apply_rules, next_check, next_rule_check
+from hydrojax.physics.patterns import INSTANT, NEVER, Time
 from hydrojax.physics.system import NodeArray
 from hydrojax.solve.steady import LEVEL_ROUNDING
 
@@ -35,13 +35,16 @@ def measure_gaps(dynamics: Dynamics, head: NodeArray, latch: Array) -> Gaps:
     share = _LATCH_BAND * jnp.clip(dynamics.width, *_BAND_WIDTHS) / _BAND_WIDTHS[1]
     band = share * (tanks.highest - tanks.lowest) + 1e-5
     latches = jnp.where(latch > 0, band - room, room)
-    return jnp.concatenate([operation.gaps(head)[~operation.wiring.timed], latches.ravel()])
+    return jnp.concatenate(
+        [take(operation.gaps(head), np.flatnonzero(~operation.wiring.timed)), latches.ravel()]
+    )
 
 
 def _armed(dynamics: Dynamics, command: Command) -> Bool[Array, " guard"]:
     """The events that would change something."""
     operation, overflows = dynamics.operation, dynamics.operation.system.topology.tank_overflows
-    controls = operation.controls.would_change(command)[~operation.wiring.timed]
+    untimed = np.flatnonzero(~operation.wiring.timed)
+    controls = take(operation.controls.would_change(command), untimed)
     return jnp.concatenate([controls, ~overflows, np.ones_like(overflows)])
 
 
@@ -69,9 +72,10 @@ def start_scheduled_ramps(dynamics: Dynamics, y: Transient, t0: Time | None, t1:
 
     if wiring.patterned.link.size:
         lead = dynamics.pattern_width
-        end = period_end(operation.system.topology, t1 if t0 is None else t0 + lead)
+        end = operation.system.calendar.period_end(t1 if t0 is None else t0 + lead)
         due = end - lead <= t1 + INSTANT
-        links = due & np.isin(wiring.commanded, wiring.patterned.link)
+        nowhere = jnp.zeros(len(y.end), bool)
+        links = put(nowhere, wiring.patterned.slot, due & operation.follows_pattern)
         y = start(y, operation.follow_patterns(y.command, end, due), links, lead, end)
     if wiring.timed.any():
         ends = operation.next_times(t1 if t0 is None else t0 + dynamics.lead)
@@ -106,7 +110,7 @@ def handle_events(dynamics: Dynamics, y: Transient, t0: Time, t1: Time) -> tuple
     if wiring.rules.link.size:
         ruled, _ = apply_rules(operation, command, point, t1 - dynamics.rule_step, t1)
         command = jnp.where(on_grid, ruled, command)
-    fired = jnp.zeros(len(wiring.timed), bool).at[controls].set(reached[: len(controls)])
+    fired = put(jnp.zeros(len(wiring.timed), bool), controls, reached[: len(controls)])
     command = operation.controls.apply(command, operation.controls.winners(fired))
     changed = jnp.any(command != y.command, axis=0)
     y = _restart(y, t1, command, changed, t1, t1 + dynamics.width)
@@ -133,10 +137,10 @@ def next_break(dynamics: Dynamics, y: Transient, time: Time) -> tuple[Time, Time
     breaks = [starts, jnp.where(ramping, y.end, NEVER), y.horizon[None]]
     narrowest = stable_min(jnp.where(ramping, y.end - y.begin, NEVER), NEVER)
     if (topology.pattern_length > 1).any():
-        end, width = period_end(topology, time), dynamics.pattern_width
+        end, width = operation.system.calendar.period_end(time), dynamics.pattern_width
         within = end - width <= time + INSTANT
         breaks.append(jnp.where(within, end, end - width)[None])
         narrowest = jnp.where(within, jnp.minimum(narrowest, width), narrowest)
     if operation.wiring.rules.link.size:
-        breaks.append(next_check(time, dynamics.rule_step)[None])
+        breaks.append(next_rule_check(operation, time, dynamics.rule_step)[None])
     return stable_min(jnp.concatenate(breaks)), narrowest

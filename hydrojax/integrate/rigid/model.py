@@ -1,27 +1,31 @@
-"""The rigid-water-column model, as `run` drives it."""
+"""The rigid-water-column model, as a run drives it."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optimistix as optx
 from jaxtyping import Array, ArrayLike, PyTree
 
-from hydrojax.integrate.marching import Count
-from hydrojax.integrate.rigid.dirk import Dirk
+from hydrojax.backend.barriers import materialised
+from hydrojax.backend.indexing import patch, select
+from hydrojax.integrate.marching import Count, March, Way, march
+from hydrojax.integrate.rigid.dirk import Dirk, Sdirk3
 from hydrojax.integrate.rigid.events import measure_gaps, start_scheduled_ramps
-from hydrojax.integrate.rigid.stepsize import LandingSteps
+from hydrojax.integrate.rigid.stepsize import Pace, Ruling, StepSizes
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
 from hydrojax.integrate.settling import first_solve
-from hydrojax.integrate.snapshot import Integrals, Snapshot
-from hydrojax.operate.operation import NEVER, Operation
+from hydrojax.integrate.snapshot import Integrals, Moment, Snapshot
+from hydrojax.operate.operation import Operation
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD
-from hydrojax.physics.patterns import Time
-from hydrojax.physics.problem import Channels, Mode, Point, Problem
+from hydrojax.physics.patterns import NEVER, Time
+from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.status import FLOW_TOLERANCE
 from hydrojax.solve.fault import Reason
-from hydrojax.solve.newton import select
+from hydrojax.solve.root import Root
 from hydrojax.solve.steady import tank_limits
 
 
@@ -39,29 +43,40 @@ class Hydraulics(diffrax.AbstractTerm):
 
 
 class Rigid(eqx.Module):
-    """Its `memory` between reports is the step size. Without a `controller` that stays `dt0`."""
+    """Its `memory` between reports is the pace."""
 
     dynamics: Dynamics
     solver: Dirk
-    controller: diffrax.AbstractStepSizeController | None
+    sizes: StepSizes
     dt0: Time
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, solver: Any, controller: Any, dt0: Time) -> "Rigid":
+        """A `controller` of True is the default one, and False keeps the steps at `dt0`."""
+        if controller is True:
+            controller = diffrax.PIDController(rtol=1e-4, atol=1e-4, norm=optx.max_norm)
+        dirk, controller = solver or Sdirk3(), controller.wrap(1) if controller else None
+        return cls(dynamics, dirk, StepSizes(controller, dirk.tableau.error_order), dt0)
 
     @property
     def operation(self) -> Operation:
         return self.dynamics.operation
 
-    def start(self, cold: Snapshot, time: Time, given: Point | None) -> tuple[Transient, Time]:
-        """Start from the steady state, or from a `given` point under that state's commands."""
-        steady = first_solve(self.operation, time, cold)
-        system, point = self.operation.system, steady.point
-        if given is not None:
-            moving = given.shut & (jnp.abs(given.flow) > FLOW_TOLERANCE)
+    def start(
+        self, cold: Snapshot, time: Time, point: Point | None, given: Any
+    ) -> tuple[Transient, Pace]:
+        """Start from the steady state, or if it is `given` from a `point` under those commands."""
+        steady, system = first_solve(self.operation, time, cold), self.operation.system
+        if point is None:
+            point = steady.point
+        else:
+            moving = point.shut & (jnp.abs(point.flow) > FLOW_TOLERANCE)
             is_open = self.operation.channels(steady.command, time).opening > 0
-            mode = jnp.where(is_open, jnp.where(moving, Mode.OPEN, given.mode), Mode.CLOSED)
-            head = point.head.at[system.topology.junctions].set(
-                given.head[system.topology.junctions]
-            )
-            point = dataclasses.replace(given, head=head, mode=mode)
+            mode = jnp.where(is_open, jnp.where(moving, Mode.OPEN, point.mode), Mode.CLOSED)
+            junctions = system.topology.junctions
+            head = patch(steady.point.head, junctions, point.head[junctions])
+            point = select(given, dataclasses.replace(point, head=head, mode=mode), steady.point)
+        assert point is not None
         limits = tank_limits(system, point.head[system.topology.tanks])
         latch = jnp.stack([limits.full & ~system.topology.tank_overflows, limits.empty]) * 1.0
         past = jnp.full_like(steady.switched, time)
@@ -78,43 +93,60 @@ class Rigid(eqx.Module):
             latch=latch,
             gaps=measure_gaps(self.dynamics, point.head, latch),
             # Given flows may break the mass balance, and a jump step mends that.
-            horizon=jnp.asarray(NEVER) if given is None else time + JUMP_STEP,
+            horizon=jnp.where(given, time + JUMP_STEP, NEVER),
         )
-        return start_scheduled_ramps(self.dynamics, y, None, time), self.dt0
+        y = start_scheduled_ramps(self.dynamics, y, None, time)
+        return y, self.sizes.first(self.dynamics, y, time, self.dt0)
 
     def advance(
-        self,
-        y: Transient,
-        memory: Time,
-        t0: Time,
-        t1: Time,
-        adjoint: diffrax.AbstractAdjoint,
-        max_steps: int,
-    ) -> tuple[Transient, Time, Count]:
-        solution = diffrax.diffeqsolve(
-            Hydraulics(),
-            self.solver,
-            t0,
-            t1,
-            None,
-            y,
-            self.dynamics,
-            saveat=diffrax.SaveAt(t1=True, controller_state=True),
-            stepsize_controller=LandingSteps(self.controller, memory, t1),
-            adjoint=adjoint,
-            max_steps=max_steps,
-            throw=False,
+        self, y: Transient, memory: Pace, t0: Time, t1: Time, way: Way, max_steps: Count
+    ) -> tuple[Transient, Pace, Count]:
+        start = _Stride(t0, y, memory, jnp.asarray(NEVER))
+        steps, (time, y, memory, _) = march(
+            March(_step, _unfinished, way), (self, t1), start, max_steps
         )
-        y = jax.tree.map(lambda saved: saved[-1], solution.ys)
         problem, point = self.dynamics.instant(y, t1), self.dynamics.consistent(y, t1)
-        reached = (t1 > t0) & (solution.result == diffrax.RESULTS.successful)
-        fault = select(reached, y.fault.note_cut_off(problem, point, IMPOSSIBLE_HEAD, t1), y.fault)
-        assert solution.controller_state is not None and solution.ts is not None
-        fault = fault.note(
-            solution.result != diffrax.RESULTS.successful, Reason.TOO_MANY_STEPS, solution.ts[-1]
-        )
-        memory = jnp.where(t1 > t0, solution.controller_state[0], memory)
-        return dataclasses.replace(y, point=point, fault=fault), memory, solution.stats["num_steps"]
+        fault = y.fault.note(time < t1, Reason.TOO_MANY_STEPS, time)
+        fault = select(t1 > t0, fault.note_cut_off(problem, point, IMPOSSIBLE_HEAD, t1), fault)
+        point = dataclasses.replace(point, head=jnp.where(t1 >= t0, point.head, y.point.head))
+        return dataclasses.replace(y, point=point, fault=fault), memory, steps
 
-    def problem(self, y: Transient, time: Time) -> tuple[Problem, Channels]:
-        return self.dynamics.instant(y, time), self.operation.channels(y.command_at(time), time)
+    def moment(self, y: Transient, time: Time) -> Moment:
+        return Moment.of(y, time)._replace(in_force=y.command_at(time), latch=y.latch)
+
+    def problem(self, moment: Moment) -> Problem:
+        assert moment.in_force is not None and moment.latch is not None
+        return self.dynamics.under(moment.in_force, moment.latch, moment.point, moment.time)
+
+
+class _Stride(NamedTuple):
+    """After a step that was rejected, `retry` is where the next ends."""
+
+    time: Time
+    y: Transient
+    pace: Pace
+    retry: Time
+
+
+def _unfinished(args: tuple[Rigid, Time], state: _Stride) -> Array:
+    return (state.time < args[1]) & ~state.y.fault.failed
+
+
+@eqx.filter_jit  # Reverse mode traces a step several times; this keeps the first trace.
+def _step(
+    args: tuple[Rigid, Time], state: _Stride, found: tuple[Root, Ruling] | None
+) -> tuple[_Stride, tuple[Root, Ruling]]:
+    (model, until), (t0, y, pace, retry) = args, state
+    dynamics, sizes = model.dynamics, model.sizes
+    fresh = sizes.landing(dynamics, y, t0, until, pace.wanted)
+    t1, wanted = materialised(select(retry < NEVER, (retry, pace.wanted), fresh))
+    roots, ruling = found or (None, None)
+    y1, error, _, roots, _ = model.solver.step(Hydraulics(), t0, t1, y, dynamics, roots, False)
+    ruling = ruling or sizes.rule(dynamics, (t0, t1), (y, y1), error, Pace(wanted, pace.state))
+
+    keep = ruling.accurate & (error.retry >= NEVER)
+    again = jnp.maximum(jnp.minimum(error.retry, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
+    retry = jnp.where(keep, NEVER, jnp.minimum(again, t1))
+    time, y = select(*materialised((keep, (t1, y1))), (t0, y))
+    y = dataclasses.replace(y, fault=y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time))
+    return _Stride(time, y, ruling.pace, retry), (roots, ruling)

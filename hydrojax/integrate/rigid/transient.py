@@ -1,6 +1,7 @@
 """The rigid model's state and equations: commands that ramp, and water that has inertia."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 from hydrojax.integrate.snapshot import Snapshot
 from hydrojax.operate.commands import Command
 from hydrojax.operate.operation import ControlArray, Operation
-from hydrojax.physics.patterns import INSTANT, Time, multipliers
+from hydrojax.physics.patterns import INSTANT, Time
 from hydrojax.physics.problem import Inertia, Limits, Point, Problem, Storage
 from hydrojax.physics.residual import Rows, residual
 from hydrojax.physics.shapes import ramp
@@ -59,29 +60,30 @@ class Dynamics(eqx.Module):
         self.operation, self.rule_step = operation, rule_step
         self.inertance = operation.system.inertance()
         self.width = jnp.maximum(smoothing, SHORTEST_RAMP)
-        self.pattern_width = jnp.minimum(self.width, operation.system.topology.times.pattern_step)
+        self.pattern_width = jnp.minimum(self.width, operation.system.calendar.pattern_step)
 
         time, wiring = operation.time, operation.wiring
-        series = jnp.asarray(4 * wiring.controls.slot + wiring.trigger)
+        series = jnp.asarray(4 * operation.controls.slot + wiring.trigger)
         order = jnp.lexsort((jax.lax.stop_gradient(time), series))
         gap = jnp.where(jnp.diff(series[order]) == 0, jnp.diff(time[order]), jnp.inf)
         lead = jnp.where(gap < self.width, jnp.maximum(gap, SHORTEST_RAMP), self.width)
         self.lead = jnp.full_like(time, self.width).at[order[1:]].set(lead)
 
     def factors(self, time: Time) -> Array:
-        system = self.operation.system
-        return multipliers(system.topology, system.params, time, self.pattern_width)
+        return self.operation.system.multipliers(time, self.pattern_width)
 
     def problem(
         self, y: Transient, time: Time, inertia: Inertia, storage: Storage | None = None
     ) -> Problem:
-        operation = self.operation
-        channels = operation.channels(y.command_at(time), time)
-        tank_head = y.point.head[operation.system.topology.tanks]
-        limits = Limits(y.latch[0] > 0, y.latch[1] > 0)
-        return Problem(
-            operation.system, self.factors(time), channels, tank_head, limits, inertia, storage
-        )
+        return self.under(y.command_at(time), y.latch, y.point, time, inertia, storage)
+
+    def under(
+        self, command: Command, latch: Array, point: Point, time: Time, *terms: Any
+    ) -> Problem:
+        """The equations under the `command` that is in force, with any inertia and storage."""
+        system, channels = self.operation.system, self.operation.channels(command, time)
+        tank_head, limits = point.head[system.topology.tanks], Limits(latch[0] > 0, latch[1] > 0)
+        return Problem(system, self.factors(time), channels, tank_head, limits, *terms)
 
     def instant(self, y: Transient, time: Time) -> Problem:
         """The equations of a vanishing step from `y`."""

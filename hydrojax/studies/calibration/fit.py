@@ -7,19 +7,19 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from hydrojax.backend.programs import program
 from hydrojax.errors import SimulationError, StudyError, StudyWarning
 from hydrojax.network.network import Network
 from hydrojax.progress import progress_bar
+from hydrojax.run.case import require_network
 from hydrojax.run.failure import Failure
-from hydrojax.run.simulate import require_network
-from hydrojax.studies.calibration.misfit import BySensor, Loss, Misfit, by_sensor
+from hydrojax.studies.calibration.misfit import BySensor, Loss, Misfit, by_sensor, linearised_misfit
 from hydrojax.studies.calibration.optimisers import (
     Box,
     Trial,
@@ -109,29 +109,31 @@ def calibrate(
 
     whole, fitted = experiment_at(observations.time), experiment_at(seen.time)
 
+    def simulated(z: np.ndarray) -> tuple[np.ndarray, Failure]:
+        values, failure = jax.device_get(readings(whole, z))
+        return values, failure.of(net.topology)
+
     def residuals(misfit: Misfit, z: np.ndarray) -> tuple[Array, Array]:
         values, jacobian, _ = linearised(fitted, z, fitted.sweeps(len(z), "auto", memory))
-        return misfit.linearised(values, jacobian)
+        return linearised_misfit(misfit, values, jacobian)
 
     def trials(misfit: Misfit, z: np.ndarray) -> Iterator[Trial]:
         if method == "least-squares":
             return least_squares(partial(residuals, misfit), box, z)
-        return quasi_newton(lambda z: _cost(jnp.asarray(z), fitted, misfit), box, z)
+        return quasi_newton(lambda z: _cost(z, fitted, misfit), box, z)
 
     start = np.zeros(len(box.spread))
     switching = bool(
         net.tank_ids or net.topology.controls.link.size or net.topology.rules.link.size
     )
     with progress_bar("Compiling", "trials", None, progress) as bar:
-        before, failure = readings(whole, start)
+        before, failure = simulated(start)
         if not np.isfinite(before[: len(seen.time)]).all():
             raise SimulationError(f"The network fails before it is fitted. {failure.explain()}")
-        stages = Stages(
-            trials, lambda z: readings(whole, z)[0], max_trials or _MOST_TRIALS[method], bar
-        )
+        stages = Stages(trials, lambda z: simulated(z)[0], max_trials or _MOST_TRIALS[method], bar)
         ending = stages.fit(misfit, start, tolerance, switching)
     z, history = ending.z, stages.history
-    after, failure = readings(whole, z)
+    after, failure = simulated(z)
     _warn(ending, failure)
 
     errors = correlation = None
@@ -146,12 +148,10 @@ def calibrate(
         size, labels = np.sqrt(errors.covariance.diagonal()), unknowns.table.index
         correlation = pd.DataFrame(errors.covariance / np.outer(size, size), labels, labels)
     return Calibration(
-        network=Network(
-            net.topology, applied(unknowns.blocks, net.params, jnp.asarray(z)), net.source
-        ),
+        network=Network(net.topology, _fitted(unknowns.blocks, net.params, z), net.source),
         parameters=parameter_table(unknowns, z, errors),
         correlation=correlation,
-        readings=reading_table(observations, np.asarray(before), np.asarray(after), until),
+        readings=reading_table(observations, before, after, until),
         history=pd.DataFrame(history, columns=["stage", "cost", "accepted", "failed"]).rename_axis(
             "trial"
         ),
@@ -159,10 +159,17 @@ def calibrate(
     )
 
 
-@eqx.filter_jit
-@jax.value_and_grad
-def _cost(z: Vector, experiment: Experiment, misfit: Misfit) -> Array:
-    return jnp.sum(misfit.residuals(experiment.readings(z)[0]) ** 2) / 2
+@program
+def _cost(z: ArrayLike, experiment: Experiment, misfit: Misfit) -> tuple[Array, Vector]:
+    """The cost of the readings, and its gradient."""
+
+    def cost(z: Vector) -> Array:
+        return jnp.sum(misfit.residuals(experiment.readings(z)[0]) ** 2) / 2
+
+    return jax.value_and_grad(cost)(z)
+
+
+_fitted = program(applied)
 
 
 def _warn(ending: Ending, failure: Failure) -> None:

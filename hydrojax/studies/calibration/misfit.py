@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from hydrojax.backend.programs import program
 from hydrojax.errors import StudyError, suggestion
 from hydrojax.solve.jacobian import slope_of
 from hydrojax.tables.observations import Observations, Sensor
@@ -70,17 +71,18 @@ class Misfit(eqx.Module):
         """Numbers whose squares sum to twice the loss."""
         return self._of(readings.ravel()[self.place])
 
-    @eqx.filter_jit
-    def linearised(
-        self, readings: Float[Array, "time sensor"], jacobian: Float[Array, "row unknown"]
-    ) -> tuple[Residuals, Float[Array, "reading unknown"]]:
-        counted = readings.ravel()[self.place]
-        return self._of(counted), slope_of(self._of, counted)[:, None] * jacobian[self.place]
-
     def _of(self, counted: Residuals) -> Residuals:
         error = (counted - self.observed) / self.noise
         error *= _damping("cauchy", (error / self.caution) ** 2)
         return jnp.sqrt(self.weight) * error * _damping(self.loss, (error / _OUTLYING) ** 2)
+
+
+@program
+def linearised_misfit(
+    misfit: Misfit, readings: Float[Array, "time sensor"], jacobian: Float[Array, "row unknown"]
+) -> tuple[Residuals, Float[Array, "reading unknown"]]:
+    counted = readings.ravel()[misfit.place]
+    return misfit._of(counted), slope_of(misfit._of, counted)[:, None] * jacobian[misfit.place]
 
 
 def _damping(loss: Loss, square: Array) -> Array | float:

@@ -17,6 +17,8 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hydrojax.backend.programs import Signature, program
+
 Vector = Float[Array, " unknown"]
 _FIRST_DAMPING = 0.1  # of the greatest curvature
 _LONGEST_STEP = 1.0  # in any one unknown
@@ -112,26 +114,35 @@ def _tangent(y: Vector, args: tuple) -> tuple[Any, None]:
     return line if spread is None else (line, y / spread), None
 
 
-@eqx.filter_jit  # A state holds a traced function. A new one would compile `_advance` again.
-def _first_state(solver: Any, y: Vector, args: tuple) -> Any:
-    return solver.init(_tangent, y, args, {}, *jax.eval_shape(_tangent, y, args), frozenset())
+@program
+def _advance(
+    box: Box | None, y: Vector, args: tuple, arrays: list[Array] | None
+) -> tuple[Vector, list[Array], Vector, Array]:
+    """A step of Levenberg-Marquardt within a `box`, or else of L-BFGS. Gives the best point, the
+    state, the next point to try, and the count of accepted steps.
+
+    A state holds a traced function, which cannot be stored, so only its `arrays` are passed on.
+    Before the first step there are none, and this gives those of a new state instead.
+    """
+    solver: Any = (
+        _BoundedLevenbergMarquardt(box) if box else optx.LBFGS(0.0, 0.0, history_length=30)
+    )
+    state = solver.init(_tangent, y, args, {}, *jax.eval_shape(_tangent, y, args), frozenset())
+    if arrays is not None:
+        state = Signature.split(*jax.tree.flatten(state))[0].join(arrays)
+        y, state = solver.step(_tangent, y, args, {}, state, frozenset())[:2]
+    return y, Signature.split(*jax.tree.flatten(state))[1], state.y_eval, state.num_accepted_steps
 
 
-@eqx.filter_jit
-def _advance(solver: Any, y: Vector, args: tuple, state: Any) -> tuple[Vector, Any]:
-    return solver.step(_tangent, y, args, {}, state, frozenset())[:2]
-
-
-def _trials(solver: Any, y: Vector, evaluate: Callable[[Vector], tuple]) -> Iterator[Trial]:
+def _trials(box: Box | None, y: Any, evaluate: Callable[[np.ndarray], tuple]) -> Iterator[Trial]:
     """`evaluate` gives the unknowns, their cost, and what `_tangent` needs after its point."""
-    state, accepted = None, 0
+    at, state, accepted = y, None, 0
     while True:
-        at = y if state is None else state.y_eval
-        z, cost, *line = evaluate(at)
+        z, cost, *line = evaluate(np.asarray(at))
         if state is None:
-            state = _first_state(solver, y, (at, *line))
-        y, state = _advance(solver, y, (at, *line), state)
-        before, accepted = accepted, int(state.num_accepted_steps)
+            state = _advance(box, y, (at, *line), None)[1]
+        y, state, at, count = _advance(box, y, (at, *line), state)
+        before, accepted = accepted, int(count)
         yield Trial(z, cost, accepted > before)
 
 
@@ -140,13 +151,13 @@ def least_squares(
 ) -> Iterator[Trial]:
     """Levenberg-Marquardt, on a function that gives the residuals and their Jacobian."""
 
-    def evaluate(at: Vector) -> tuple:
+    def evaluate(at: np.ndarray) -> tuple:
         z = np.clip(at, box.lower, box.upper)
         residuals, jacobian = linearised(np.asarray(z))
         cost = np.sum(np.square(residuals)) + np.sum(np.square(z / box.spread))
         return np.asarray(z), float(cost) / 2, residuals, jacobian, box.spread
 
-    return _trials(_BoundedLevenbergMarquardt(box), jnp.asarray(start), evaluate)
+    return _trials(box, np.asarray(start, float), evaluate)
 
 
 def quasi_newton(
@@ -155,23 +166,21 @@ def quasi_newton(
     """L-BFGS, on unbounded stand-ins for the unknowns."""
     scale = None
 
-    def evaluate(at: Vector) -> tuple:
+    def evaluate(at: np.ndarray) -> tuple:
         nonlocal scale
         z, slope = map(np.asarray, _folded(at, box))
         cost, gradient = value_and_gradient(z)
-        cost = float(cost + np.sum(np.square(z / box.spread)) / 2)
+        cost = float(cost) + float(np.sum(np.square(z / box.spread))) / 2
         gradient = slope * (np.asarray(gradient) + z / box.spread**2)
         # The first step is the gradient itself, so make that a modest one.
         scale = scale or max(4 * np.abs(gradient).max() / _LONGEST_STEP, 1e-12)
         return z, cost, np.asarray(cost / scale), gradient / scale, None
 
-    return _trials(
-        optx.LBFGS(0.0, 0.0, history_length=30), jnp.asarray(_unfolded(start, box)), evaluate
-    )
+    return _trials(None, _unfolded(start, box), evaluate)
 
 
-@jax.jit
-def _folded(free: Vector, box: Box) -> tuple[Vector, Vector]:
+@program
+def _folded(free: Any, box: Box) -> tuple[Vector, Vector]:
     """Unknowns that turn back smoothly at their bounds, and their slopes."""
     below, above = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
     lower, upper = jnp.where(below, box.lower, 0.0), jnp.where(above, box.upper, 0.0)

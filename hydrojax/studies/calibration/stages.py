@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
 from hydrojax.studies.calibration.misfit import Misfit
 from hydrojax.studies.calibration.optimisers import Trial, until_settled
@@ -35,7 +34,7 @@ class Stages:
     def __init__(
         self,
         trials: Callable[[Misfit, np.ndarray], Iterator[Trial]],
-        readings: Callable[[np.ndarray], Array],
+        readings: Callable[[np.ndarray], np.ndarray],
         most: int,
         bar: Any,
     ) -> None:

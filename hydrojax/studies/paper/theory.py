@@ -18,7 +18,7 @@ from hydrojax.inp.examples import example
 from hydrojax.network.network import Network
 from hydrojax.network.units import HOUR
 from hydrojax.run.result import State
-from hydrojax.run.simulate import equilibrium, steady_state
+from hydrojax.run.steady import equilibrium, steady_state
 
 CHANGES = np.array([0.25, 0.5, 1, 2, 5, 10]) / 100
 

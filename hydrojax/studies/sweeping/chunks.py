@@ -13,9 +13,9 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from hydrojax.backend.checks import without_checks
 from hydrojax.errors import StudyError
 from hydrojax.run.failure import Failure
-from hydrojax.run.raising import catching
 
 _JITTED = type(jax.jit(abs))
 _NOT_A_NUMBER = "The result holds NaN. Leave `throw` on in `simulate` to be told why."
@@ -90,7 +90,7 @@ class Scenario:
                 leaf if kind is None else jax.random.wrap_key_data(leaf, impl=kind)
                 for leaf, kind in zip(leaves, keys, strict=True)
             ]
-            values, failures = catching(function, jax.tree.unflatten(structure, typed))
+            values, failures = without_checks(function, jax.tree.unflatten(structure, typed))
             # With `throw=False`, a result that is handed back whole tells of its own failure.
             nodes = jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Failure))
             return values, [*failures, *(node for node in nodes if isinstance(node, Failure))]

@@ -1,0 +1,92 @@
+"""A run's arguments, as the data of a program that knows no names and no times."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hydrojax.backend.frozen import freeze
+from hydrojax.backend.programs import remembered
+from hydrojax.backend.tracing import is_plain
+from hydrojax.network.network import Network, require_float64
+from hydrojax.network.params import Params
+from hydrojax.network.schedule import Schedule, ScheduleFunction
+from hydrojax.network.topology import Topology
+from hydrojax.operate.orders import Orders, orders_for
+from hydrojax.physics.patterns import Calendar
+from hydrojax.run.plan import Method, Plan, Steps
+from hydrojax.run.result import State, blank_state, relabelled
+
+
+class Start(NamedTuple):
+    """A `state` to start from, if it is `given`. A run that is `resumed` keeps its meters too."""
+
+    state: State
+    given: Any
+    resumed: Any
+
+
+class Case(NamedTuple):
+    """All that decides a run but its stops. The `topology` is anonymous.
+
+    A steady state has no `steps`. A case is `plain` if nothing in it is traced. It then has the
+    same shapes whatever the question, at the price of room that it may not use.
+    """
+
+    topology: Topology
+    params: Params
+    calendar: Calendar
+    orders: Orders
+    start: Start | None
+    steps: Steps | None
+    method: Method | None
+    plain: bool
+
+
+def case_of(
+    net: Network,
+    schedule: Schedule | ScheduleFunction | None,
+    initial: State | None = None,
+    plan: Plan | None = None,
+    *,
+    plain: bool = True,
+    resumed: bool = False,
+) -> Case:
+    """A plain case, unless that is ruled out or cannot be."""
+    topology, (steps, method) = net.topology, (plan.steps, plan.method) if plan else (None, None)
+    plain = plain and is_plain(jax.tree.leaves((net.params, schedule, initial, steps, method)))
+    if plain and schedule is None:
+        orders = _no_orders(topology.anonymous)
+    elif (orders := orders_for(topology, schedule, roomy=plain)).function is not None and plain:
+        if frozen := freeze(orders.function, np.zeros(())):
+            orders = orders._replace(function=frozen[0])
+        else:
+            orders, plain = orders_for(topology, schedule, roomy=False), False
+    start = None
+    if initial is not None:
+        state = relabelled(initial, topology.anonymous, "transient")
+        start = Start(state, *((np.True_, np.bool_(resumed)) if plain else (True, resumed)))
+    elif plain and plan:
+        start = Start(no_state(topology.anonymous), np.False_, np.False_)
+    calendar = Calendar.of(topology.times)
+    return Case(topology.anonymous, net.params, calendar, orders, start, steps, method, plain)
+
+
+@remembered
+def _no_orders(topology: Topology) -> Orders:
+    return jax.device_put(orders_for(topology, None, roomy=True))
+
+
+@remembered
+def no_state(topology: Topology) -> State:
+    return jax.device_put(blank_state(topology))
+
+
+def require_network(net: Network, schedule: object = None, initial: object = None) -> None:
+    require_float64()
+    if not isinstance(net, Network):
+        raise TypeError(f"`net` must be a Network, as from read_inp, not {type(net).__name__}.")
+    if not (schedule is None or isinstance(schedule, Schedule) or callable(schedule)):
+        raise TypeError("`schedule` must be a hydrojax.Schedule or a function of time.")
+    if not (initial is None or (isinstance(initial, State) and initial.topology == net.topology)):
+        raise ValueError("`initial` must be a State of this network, such as `result.final`.")

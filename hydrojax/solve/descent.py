@@ -1,0 +1,45 @@
+"""Where one of Newton's steps leads, with every device held in its mode."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from hydrojax.backend.barriers import materialised
+from hydrojax.backend.indexing import patch
+from hydrojax.network.topology import ValveKind
+from hydrojax.physics.problem import Point, Problem
+from hydrojax.physics.residual import Rows, residual
+from hydrojax.physics.system import LinkArray
+from hydrojax.solve.jacobian import Jacobian
+
+
+class Descent(NamedTuple):
+    """The step `change` takes `old` to `new`, whose heads are `start` and `end` at the links."""
+
+    jacobian: Jacobian
+    old: Point
+    change: Rows
+    new: Point
+    start: LinkArray
+    end: LinkArray
+
+
+def descend(problem: Problem, old: Point) -> Descent:
+    jacobian = Jacobian(problem, old)
+    rows = residual(problem, old, jacobian.across)
+    change = jacobian.solve(rows._replace(link=materialised(rows.link)))
+    change = change._replace(link=materialised(change.link))
+    flow = _restrained(problem, old.flow, old.flow - change.link)
+    new = Point(flow, old.head - change.node, old.draw - change.outlet, old.mode, old.outlet_mode)
+    return Descent(jacobian, old, change, new, *map(materialised, problem.system.at_ends(new.head)))
+
+
+def _restrained(problem: Problem, old: LinkArray, new: LinkArray) -> LinkArray:
+    """Keep a step from jumping over the steep part of a law."""
+    topology, pumps = problem.topology, problem.topology.pumps
+    if (constant := problem.system.pumps.constant_power).any():
+        steep = constant & problem.forward[pumps] & (old[pumps] > problem.stalling_flow)
+        new = patch(new, pumps, jnp.maximum(new[pumps], jnp.where(steep, old[pumps] / 4, -jnp.inf)))
+    if (general := topology.is_valve(ValveKind.GPV)).any():
+        new = jnp.where(general & (old * new < 0), 0.0, new)
+    return new
