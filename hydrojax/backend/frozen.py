@@ -11,6 +11,7 @@ import jax
 from jax.core import eval_jaxpr
 from jaxtyping import Array, ArrayLike, PyTree
 
+from hydrojax.backend.executables import Shape
 from hydrojax.backend.tracing import is_traced
 
 
@@ -27,6 +28,10 @@ class Frozen(eqx.Module):
 
     code: _Code = eqx.field(static=True)
     constants: list[ArrayLike]
+
+    @property
+    def outputs(self) -> tuple[Shape, ...]:
+        return tuple(Shape.of(variable.aval) for variable in self.code.jaxpr.outvars)
 
     def __call__(self, *args: PyTree) -> list[Array]:
         return eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(args))

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
 from hydrojax.backend.barriers import materialised
 
@@ -46,7 +47,17 @@ def fused_any(mask: Bool[Array, " n"]) -> Bool[Array, ""]:
     return yes & ~no
 
 
-def stable_min(values: Array, otherwise: float | None = None) -> Array:
+@jax.custom_jvp
+def stable_min(values: Float[Array, " n"]) -> Float[Array, ""]:
     """`jnp.min`, for what is differentiated. Its derivative looks for the value that equals the
     result, and finds none if XLA has worked the values out again with other rounding."""
-    return jnp.min(materialised(values), initial=otherwise)
+    lowest, spoilt = reduce_together(min_of(values), any_of(jnp.isnan(values)))
+    return jnp.where(spoilt, jnp.nan, lowest)
+
+
+@stable_min.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values = materialised(primals[0])
+    lowest = stable_min(values)
+    ties = values == lowest
+    return lowest, jnp.sum(jnp.where(ties, tangents[0], 0.0)) / jnp.maximum(jnp.sum(ties), 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -64,7 +65,9 @@ def on_device(array: ArrayLike) -> Array:
 def as_floats(value: Any) -> Array:
     """`jnp.asarray(value, float)`, with nothing to compile."""
     is_ready = isinstance(value, jax.Array) and value.dtype == np.float64 and not value.weak_type
-    if is_ready or value is None or is_traced(value):  # NumPy would take None for NaN
+    if is_ready:
+        return value
+    if value is None or is_traced(value):  # NumPy would take None for NaN
         return jnp.asarray(value, np.float64)
     return jax.device_put(np.array(value, np.float64))
 
@@ -74,13 +77,16 @@ def filled(value: Array, shape: tuple[int, ...]) -> Array:
     return value if value.shape == shape else on_device(arrays_for(value).full(shape, value))
 
 
+_shaped = lru_cache(maxsize=256)(ShapedArray)
+
+
 def beside(neighbour: Array, arrays: Sequence[np.ndarray]) -> list[Array]:
     """`arrays` on the device of `neighbour`. The checks in `jax.device_put` take longer than a
     step of a small network."""
     sharding, committed = neighbour.sharding, neighbour.committed
     devices = list(sharding.device_set)
     return [
-        pxla.batched_device_put(ShapedArray(x.shape, x.dtype), sharding, [x], devices, committed)
+        pxla.batched_device_put(_shaped(x.shape, x.dtype), sharding, [x], devices, committed)
         for x in arrays
     ]
 

@@ -62,7 +62,9 @@ class Network(Summarised, eqx.Module):
                     f"`{name}` must be a scalar or have shape {shape}, but has shape {array.shape}."
                 )
             arrays[name] = filled(array, shape)
-        return Network(self.topology, dataclasses.replace(self.params, **arrays), self.source)
+        # Equinox's constructors would take a fifth as long as a small network's day.
+        leaves, structure = jax.tree.flatten(self)
+        return structure.unflatten(map(arrays.get, FIELDS, leaves))
 
     def _summary(self) -> Summary:
         topology, times = self.topology, self.topology.times

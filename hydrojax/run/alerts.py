@@ -46,8 +46,6 @@ class Alerts(eqx.Module):
         """A sentence for each kind of trouble. A batch gives a list for each member."""
         if (table := np.asarray(self.first_seen)).ndim > 1:
             return [Alerts(member).messages(topology) for member in table]
-        if (table < 0).all():
-            return []
         ends = len(topology.junction_ids), len(table) - len(topology.pump_ids)
         negative, devices, beyond = np.split(table, ends)
         messages = []

@@ -15,7 +15,7 @@ from hydrojax.network.schedule import Schedule, ScheduleFunction
 from hydrojax.run.blocks import Blocks
 from hydrojax.run.case import case_of
 from hydrojax.run.plan import Plan, Stops
-from hydrojax.run.result import QUANTITIES, Kind, Result, State, blank_state, relabelled
+from hydrojax.run.result import QUANTITIES, Kind, Result, State, blank_state, result_of
 from hydrojax.run.scanning import Named, Scan, way_for
 from hydrojax.run.watching import watching
 
@@ -35,7 +35,7 @@ class Course:
         self._kind: Kind = "steady" if plan.method is None else "transient"
         self._t0 = 0.0 if initial is None else initial.time
         self._stops, self._earlier_steps = plan.stops, 0
-        self._begin(net, schedule, initial, None)
+        self._begin(net, schedule, initial, False)
 
     def copy(self) -> "Course":
         twin = copy.copy(self)
@@ -49,13 +49,11 @@ class Course:
         self._earlier_steps, offset = self._steps(), self.plan.stops.end[self.done - 1]
         start, end, kept = self.plan.stops
         self._stops = Stops(start - offset, end - offset, kept)
-        self._begin(net, schedule, state, relabelled(state, net.topology.anonymous, "transient"))
+        self._begin(net, schedule, state, True)
         self._engine.advance(Stops(np.zeros(1), np.zeros(1), None if kept is None else kept[:1]))
 
-    def _begin(
-        self, net: Network, schedule: Any, initial: State | None, last: State | None
-    ) -> None:
-        plan, save, resumed = self.plan, self.plan.save, last is not None
+    def _begin(self, net: Network, schedule: Any, initial: State | None, resumed: bool) -> None:
+        plan, save, last = self.plan, self.plan.save, initial if resumed else None
         case, self._structure = case_of(net, schedule, initial, plan, resumed=resumed), None
         if callable(save) and case.plain:
             if frozen := freeze(save, blank_state(net.topology, self._kind)):
@@ -91,8 +89,7 @@ class Course:
             quantities |= zip(plan.save, tables, strict=True)
         else:
             quantities["saved"] = self._structure.unflatten(tables) if self._structure else tables
-        outcome = final.ok, final.failure, final._alerts
-        return Result(self._topology, *outcome, time, final, self._steps(), **quantities)
+        return result_of(final, time=time, steps=self._steps(), **quantities)
 
     def _steps(self) -> Array:
         steps, earlier = self._engine.steps, self._earlier_steps

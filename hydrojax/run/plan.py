@@ -30,14 +30,14 @@ class Stops(NamedTuple):
     def part(self, rows: slice) -> "Stops":
         return Stops(*(column if column is None else column[rows] for column in self))
 
-    def padded(self, length: int) -> "Stops":
-        """With more that are not in use. They end before they start, where the last one does."""
+    def padded(self, length: int) -> Float[np.ndarray, "3 stop"]:
+        """As a table, with more that are not in use. Those end before they start."""
         table = np.empty((3, length))
         table[:] = [[self.end[-1] + 1], [self.end[-1]], [1]]
         table[:2, : len(self.end)] = self.start, self.end
         if self.kept is not None:
             table[2, : len(self.end)] = self.kept
-        return Stops(*table)
+        return table
 
 
 class Steps(NamedTuple):

@@ -9,7 +9,6 @@ import numpy as np
 from jax.core import Tracer
 
 from hydrojax.backend.checks import check
-from hydrojax.backend.tracing import is_traced
 from hydrojax.errors import HydraulicWarning, SimulationError
 from hydrojax.run.failure import Failure
 from hydrojax.run.result import Result, State
@@ -23,7 +22,9 @@ def checked(outcome: Outcome, told: set[str] | None = None) -> Outcome:
         if not np.asarray(outcome.ok):
             raise SimulationError(outcome.failure.explain())
         told = set() if told is None else told
-        for message in () if is_traced(outcome._alerts) else outcome.warnings:
+        seen = outcome._alerts.first_seen
+        quiet = isinstance(seen, Tracer) or np.asarray(seen).max(initial=-1) < 0
+        for message in () if quiet else outcome.warnings:
             if message not in told:
                 told.add(message)
                 warnings.warn(message, HydraulicWarning, stacklevel=3)

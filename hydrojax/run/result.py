@@ -230,3 +230,11 @@ def blank_state(topology: Topology, kind: Kind = "transient") -> State:
         "_outlet_mode": outlets,
     }
     return State(topology, _alerts=Alerts.none(topology), _kind=kind, **fields)
+
+
+def result_of(final: State, **fields: Any) -> Result:
+    """A result that ends in `final`. Equinox's constructor would be a tenth of a small run."""
+    result, ending = object.__new__(Result), vars(final)
+    shared = {name: ending[name] for name in ("topology", "ok", "failure", "_alerts")}
+    vars(result).update(shared, final=final, **fields)
+    return result

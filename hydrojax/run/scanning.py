@@ -106,7 +106,7 @@ class Scan:
         if not self._whole:
             self._length = self._length or min(1 << (count - 1).bit_length(), _LONGEST_BLOCK)
             count, side_trips = min(count, self._length), stops.kept is not None
-            stops = stops.part(slice(count)).padded(self._length)
+            stops = Stops(*stops.part(slice(count)).padded(self._length))
             stops = stops if side_trips else stops._replace(kept=None)
         self._carry, rows, self._last = follow(
             self._run, self._carry, self._alerts, stops, self._save, self._way, self._meter

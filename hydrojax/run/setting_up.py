@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from hydrojax.backend.barriers import either
 from hydrojax.backend.indexing import select, take
 from hydrojax.backend.programs import program
 from hydrojax.integrate.marching import Way
@@ -49,7 +50,7 @@ class Run(NamedTuple):
         y, memory, steps = self.model.advance(*carry[:2], start, end, way, self.max_steps)
         moment = self.model.moment(y, end)
         if stop.kept is not None:
-            y = dataclasses.replace(select(stop.kept > 0, y, carry.y), fault=y.fault)
+            y = dataclasses.replace(either(stop.kept > 0, y, carry.y), fault=y.fault)
         return Carry(y, memory, carry.steps + steps), moment
 
     def observe(self, moment: Moment, alerts: Alerts) -> State:

@@ -1,7 +1,7 @@
 """The quasi-steady model: steady flows, hard switches, and steps that end where EPANET's do."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -48,6 +48,7 @@ class QuasiSteady(eqx.Module):
     start_time: Time
     hydraulic_step: Time
     rule_step: Time
+    takes_side_trips: ClassVar[bool] = True
 
     def start(
         self, y: Snapshot, time: Time, point: Point | None, given: Any

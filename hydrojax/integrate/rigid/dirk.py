@@ -11,13 +11,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
-from hydrojax.integrate.rigid.stages import StepError, Tableau, take_step
+from hydrojax.integrate.rigid.stages import Roots, StepError, Tableau, take_step
 from hydrojax.integrate.rigid.transient import Dynamics, Transient
 from hydrojax.integrate.snapshot import Integrals
-from hydrojax.solve.root import Root
 
 
-class Dirk(diffrax.AbstractAdaptiveSolver[Root | None]):
+class Dirk(diffrax.AbstractAdaptiveSolver[Roots | None]):
     """Any stiffly accurate method, by its tableau. It is given the `Dynamics` as `args`.
 
     Its state is the roots of a step's stages. Given those, it takes that step again with no search.
@@ -47,9 +46,9 @@ class Dirk(diffrax.AbstractAdaptiveSolver[Root | None]):
         t1: Any,
         y0: Transient,
         args: Dynamics,
-        solver_state: Root | None,
+        solver_state: Roots | None,
         made_jump: Any,
-    ) -> tuple[Transient, StepError, dict[str, Any], Root, diffrax.RESULTS]:
+    ) -> tuple[Transient, StepError, dict[str, Any], Roots, diffrax.RESULTS]:
         first = terms.vf(t0, y0, args)
         y1, error, roots = take_step(self.tableau, args, t0, t1, y0, first, solver_state)
         # A failure travels in the state, with its cause.

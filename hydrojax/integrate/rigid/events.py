@@ -48,6 +48,10 @@ def _armed(dynamics: Dynamics, command: Command) -> Bool[Array, " guard"]:
     return jnp.concatenate([controls, ~overflows, np.ones_like(overflows)])
 
 
+def _soonest(among: Bool[Array, " n"], times: Float[Array, " n"]) -> Time:
+    return stable_min(jnp.append(jnp.where(among, times, NEVER), NEVER))
+
+
 def _restart(
     y: Transient, now: Time, command: Command, links: Array, begin: Array, end: Array
 ) -> Transient:
@@ -103,7 +107,7 @@ def handle_events(dynamics: Dynamics, y: Transient, t0: Time, t1: Time) -> tuple
     tolerance = jnp.where(closing, speed * _LOCATED_WITHIN, 0.0) + LEVEL_ROUNDING
     overshot = _armed(dynamics, y.command) & (old > 0) & (gaps < -tolerance)
     # Aiming short lets the next secants work from close by.
-    retry = stable_min(jnp.where(overshot, t0 + 0.9 * old / speed, NEVER), NEVER)
+    retry = _soonest(overshot, t0 + 0.9 * old / speed)
 
     y = start_scheduled_ramps(dynamics, y, t0, t1)
     command, reached, controls = y.command, gaps <= tolerance, np.flatnonzero(~wiring.timed)
@@ -118,8 +122,8 @@ def handle_events(dynamics: Dynamics, y: Transient, t0: Time, t1: Time) -> tuple
     armed = _armed(dynamics, command)
     flipped = (reached & armed)[len(controls) :].reshape(y.latch.shape)
     latch = jnp.where(flipped, 1 - y.latch, y.latch)
-    expected = jnp.where(armed & closing & ~reached, t1 + gaps / speed, NEVER)
-    horizon = jnp.where(jnp.any(flipped), t1 + JUMP_STEP, stable_min(expected, NEVER))
+    expected = _soonest(armed & closing & ~reached, t1 + gaps / speed)
+    horizon = jnp.where(jnp.any(flipped), t1 + JUMP_STEP, expected)
     return dataclasses.replace(
         y,
         switched=jnp.where(changed, t1, y.switched),
@@ -135,7 +139,7 @@ def next_break(dynamics: Dynamics, y: Transient, time: Time) -> tuple[Time, Time
     starts = operation.next_times(time + dynamics.lead) - dynamics.lead
     ramping = y.end > time + INSTANT
     breaks = [starts, jnp.where(ramping, y.end, NEVER), y.horizon[None]]
-    narrowest = stable_min(jnp.where(ramping, y.end - y.begin, NEVER), NEVER)
+    narrowest = _soonest(ramping, y.end - y.begin)
     if (topology.pattern_length > 1).any():
         end, width = operation.system.calendar.period_end(time), dynamics.pattern_width
         within = end - width <= time + INSTANT

@@ -1,7 +1,7 @@
 """The rigid-water-column model, as a run drives it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, ArrayLike, PyTree
 
-from hydrojax.backend.barriers import materialised
+from hydrojax.backend.barriers import either, materialised
 from hydrojax.backend.indexing import patch, select
 from hydrojax.integrate.marching import Count, March, Way, march
 from hydrojax.integrate.rigid.dirk import Dirk, Sdirk3
 from hydrojax.integrate.rigid.events import measure_gaps, start_scheduled_ramps
+from hydrojax.integrate.rigid.stages import Roots
 from hydrojax.integrate.rigid.stepsize import Pace, Ruling, StepSizes
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
 from hydrojax.integrate.settling import first_solve
@@ -25,7 +26,6 @@ from hydrojax.physics.patterns import NEVER, Time
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.status import FLOW_TOLERANCE
 from hydrojax.solve.fault import Reason
-from hydrojax.solve.root import Root
 from hydrojax.solve.steady import tank_limits
 
 
@@ -49,6 +49,7 @@ class Rigid(eqx.Module):
     solver: Dirk
     sizes: StepSizes
     dt0: Time
+    takes_side_trips: ClassVar[bool] = False
 
     @classmethod
     def of(cls, dynamics: Dynamics, solver: Any, controller: Any, dt0: Time) -> "Rigid":
@@ -75,7 +76,7 @@ class Rigid(eqx.Module):
             mode = jnp.where(is_open, jnp.where(moving, Mode.OPEN, point.mode), Mode.CLOSED)
             junctions = system.topology.junctions
             head = patch(steady.point.head, junctions, point.head[junctions])
-            point = select(given, dataclasses.replace(point, head=head, mode=mode), steady.point)
+            point = either(given, dataclasses.replace(point, head=head, mode=mode), steady.point)
         assert point is not None
         limits = tank_limits(system, point.head[system.topology.tanks])
         latch = jnp.stack([limits.full & ~system.topology.tank_overflows, limits.empty]) * 1.0
@@ -134,8 +135,8 @@ def _unfinished(args: tuple[Rigid, Time], state: _Stride) -> Array:
 
 @eqx.filter_jit  # Reverse mode traces a step several times; this keeps the first trace.
 def _step(
-    args: tuple[Rigid, Time], state: _Stride, found: tuple[Root, Ruling] | None
-) -> tuple[_Stride, tuple[Root, Ruling]]:
+    args: tuple[Rigid, Time], state: _Stride, found: tuple[Roots, Ruling] | None
+) -> tuple[_Stride, tuple[Roots, Ruling]]:
     (model, until), (t0, y, pace, retry) = args, state
     dynamics, sizes = model.dynamics, model.sizes
     fresh = sizes.landing(dynamics, y, t0, until, pace.wanted)
@@ -147,6 +148,6 @@ def _step(
     keep = ruling.accurate & (error.retry >= NEVER)
     again = jnp.maximum(jnp.minimum(error.retry, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
     retry = jnp.where(keep, NEVER, jnp.minimum(again, t1))
-    time, y = select(*materialised((keep, (t1, y1))), (t0, y))
+    time, y = either(keep, (t1, y1), (t0, y))
     y = dataclasses.replace(y, fault=y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time))
     return _Stride(time, y, ruling.pace, retry), (roots, ruling)

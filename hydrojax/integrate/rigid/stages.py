@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from hydrojax.backend.indexing import row_of, with_row
 from hydrojax.integrate.rigid.events import handle_events
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
 from hydrojax.integrate.snapshot import Integrals, meter_rates
 from hydrojax.physics.patterns import INSTANT, NEVER, Time
-from hydrojax.physics.problem import Inertia, Problem, Storage
+from hydrojax.physics.problem import Inertia, Point, Problem, Storage
 from hydrojax.physics.residual import Rows
 from hydrojax.physics.status import flow_is_held
 from hydrojax.physics.system import LinkArray
 from hydrojax.physics.tanks import TankArray
+from hydrojax.solve.convergence import Flag
+from hydrojax.solve.fault import Fault
 from hydrojax.solve.jacobian import Jacobian
 from hydrojax.solve.newton import find_root
 from hydrojax.solve.root import Root, differentiable
@@ -46,6 +48,48 @@ def _combine(weights: Array, rates: Integrals) -> Integrals:
     return jax.tree.map(lambda k: jnp.sum(jnp.moveaxis(k, 0, -1) * weights, axis=-1), rates)
 
 
+class Roots(NamedTuple):
+    """What the search in a step found: each stage's point, and how it all went."""
+
+    points: Point
+    converged: Flag
+    fault: Fault
+
+
+class _Stages(NamedTuple):
+    """What the stages of one step share. Stage `i` is at `c[i]` of the step, and has row `a[i]`."""
+
+    dynamics: Dynamics
+    y: Transient
+    volume: TankArray
+    t1: Time
+    dt: Time
+    jump: Flag
+    a: Float[Array, "stage rate"]
+    c: Float[Array, " stage"]
+
+    def problem(self, rates: Integrals, i: Array) -> tuple[Problem, Time]:
+        dynamics, y, dt, (row, share) = self.dynamics, self.y, self.dt, row_of((self.a, self.c), i)
+        known = _combine(dt * jnp.where(np.arange(len(row)) <= i, row, 0.0), rates)
+        assert known.flow is not None
+        rate, time = 1 / (dt * row_of(row, i + 1)), self.t1 - (1 - share) * dt
+        inertia = Inertia(dynamics.inertance * rate, y.point.flow + known.flow)
+        return dynamics.problem(y, time, inertia, Storage(rate, self.volume + known.volume)), time
+
+    def with_rate(
+        self, rates: Integrals, i: Array, problem: Problem, point: Point, time: Time
+    ) -> Integrals:
+        """`rates`, with those of stage `i` filled in."""
+        assert problem.inertia and problem.storage
+        volume = problem.system.tanks.volume(point.head[problem.topology.tanks])
+        rate = Integrals(
+            (point.flow - problem.inertia.anchor) * problem.storage.rate,
+            (volume - problem.storage.anchor) * problem.storage.rate,
+            meter_rates(problem, point, self.dynamics.factors(time)),
+        )
+        return with_row(rates, i + 1, rate)
+
+
 def take_step(
     tableau: Tableau,
     dynamics: Dynamics,
@@ -53,66 +97,87 @@ def take_step(
     t1: Time,
     y: Transient,
     first: Integrals,
-    roots: Root | None,
-) -> tuple[Transient, StepError, Root]:
-    """Also gives the stages' roots. If those are given, the error is not estimated again."""
-    system, stages = dynamics.operation.system, len(tableau.a)
-    tanks, at_tanks = system.tanks, system.topology.tanks
+    roots: Roots | None,
+) -> tuple[Transient, StepError, Roots]:
+    """If the stages' `roots` are given, they are not sought, and the error is not estimated."""
+    system, count = dynamics.operation.system, len(tableau.a)
     dt = jnp.maximum(t1 - t0, INSTANT)
     jump = dt <= 1.001 * JUMP_STEP
-    euler = np.tril(np.ones((stages + 1, stages + 1)))[1:] * (np.arange(stages + 1) > 0) / stages
-    a = jnp.where(jump, euler, np.array(tableau.a))
-    c = jnp.sum(a, axis=1).at[-1].set(1.0)
-    volume = tanks.volume(y.point.head[at_tanks])
+    euler = np.tril(np.ones((count + 1, count + 1)))[1:] * (np.arange(count + 1) > 0) / count
+    a, volume = np.array(tableau.a), system.tanks.volume(y.point.head[system.topology.tanks])
+    c = (np.append(rows.sum(axis=1)[:-1], 1.0) for rows in (euler, a))
+    stages = _Stages(
+        dynamics, y, volume, t1, dt, jump, jnp.where(jump, euler, a), jnp.where(jump, *c)
+    )
+    rates = jax.tree.map(lambda k: jnp.concatenate([k[None], jnp.zeros((count, *k.shape))]), first)
+    if roots is None:
+        point, rates, roots, size = _solved(stages, rates, np.array(tableau.error))
+    else:
+        (point, rates), size = _replayed(stages, rates, roots.points), None
 
-    def stage_problem(rates: Integrals, i: Array) -> tuple[Problem, Time]:
-        row, share = row_of((a, c), i)
-        known = _combine(dt * jnp.where(np.arange(stages + 1) <= i, row, 0.0), rates)
-        assert known.flow is not None
-        rate, time = 1 / (dt * row_of(row, i + 1)), t1 - (1 - share) * dt
-        inertia = Inertia(dynamics.inertance * rate, y.point.flow + known.flow)
-        return dynamics.problem(y, time, inertia, Storage(rate, volume + known.volume)), time
+    meter = y.meter + _combine(dt * stages.a[-1], rates).meter
+    last = jax.tree.map(lambda k: k[-1], rates)
+    y1 = dataclasses.replace(y, point=point, meter=meter, rates=last, fault=roots.fault)
+    y1, retry = handle_events(dynamics, y1, t0, t1)
+    retry = jnp.where(jump, NEVER, jnp.where(roots.converged, retry, t0 + dt / 4))
+    return y1, StepError(size, retry), roots
 
-    def search(problem: Problem, last: Root, rates: Integrals, i: Array) -> Root:
-        ahead = jnp.where(jump, 0.0, dt * row_of(jnp.diff(c, prepend=0.0), i))
+
+def _solved(
+    stages: _Stages, rates: Integrals, error: np.ndarray
+) -> tuple[Point, Integrals, Roots, tuple[LinkArray, TankArray]]:
+    """The last stage's point, all the rates, the roots, and the size of the error."""
+    y, dt, count = stages.y, stages.dt, len(stages.c)
+
+    def stage(carry: tuple, i: Array) -> tuple[tuple, Point]:
+        last, rates, outcome = carry
+        problem, time = stages.problem(rates, i)
+        ahead = jnp.where(stages.jump, 0.0, dt * row_of(jnp.diff(stages.c, prepend=0.0), i))
         flow = last.point.flow + jnp.where(last.point.shut, 0.0, ahead * row_of(rates.flow, i))
         guess, skip = dataclasses.replace(last.point, flow=flow), y.fault.failed | ~last.converged
-        root = find_root(problem, guess, jnp.zeros_like(last.cycling), skip)
-        return Root(root.point, last.converged & root.converged, last.cycling | root.cycling)
+        found = find_root(problem, guess, jnp.zeros_like(last.cycling), skip)
+        point = differentiable(problem, found.point)
+        root = Root(point, last.converged & found.converged, last.cycling | found.cycling)
+        rates = stages.with_rate(rates, i, problem, point, time)
+        # Judged here, the step has the last stage's problem at hand.
+        judged = lax.stop_gradient((stages, problem, root, _combine(dt * error, rates)))
+        outcome = lax.cond(i == count - 1, lambda: _judged(*judged), lambda: outcome)
+        return (root, rates, outcome), found.point
 
-    def stage(carry: tuple[Root, Integrals], given: tuple[Array, Root | None]) -> tuple:
-        (last, rates), (i, root) = carry, given
-        problem, time = stage_problem(rates, i)
-        assert problem.inertia and problem.storage
-        root = root or search(problem, last, rates, i)
-        point = differentiable(problem, root.point)
-        k = Integrals(
-            (point.flow - problem.inertia.anchor) * problem.storage.rate,
-            (tanks.volume(point.head[at_tanks]) - problem.storage.anchor) * problem.storage.rate,
-            meter_rates(problem, point, dynamics.factors(time)),
-        )
-        return (dataclasses.replace(root, point=point), with_row(rates, i + 1, k)), root
-
-    rates = jax.tree.map(lambda k: jnp.concatenate([k[None], jnp.zeros((stages, *k.shape))]), first)
     root = Root(y.point, jnp.array(True), jnp.zeros(len(y.point.flow), bool))
-    (root, rates), found = lax.scan(stage, (root, rates), (jnp.arange(stages), roots))
+    outcome = lax.stop_gradient((y.fault, (y.point.flow, stages.volume)))
+    (root, rates, (fault, size)), points = lax.scan(
+        stage, (root, rates, outcome), jnp.arange(count)
+    )
+    return root.point, rates, Roots(points, root.converged, fault), size
 
-    problem, _ = stage_problem(lax.stop_gradient(rates), jnp.array(stages - 1))
-    last = jax.tree.map(lambda k: k[-1], rates)
-    fault = y.fault.note_solve(problem, root, t1)
-    fault = fault.note_dry(problem, y.latch[1] > 0, system.tank_inflow(root.point.flow), t1)
-    meter = y.meter + _combine(dt * a[-1], rates).meter
-    y1 = dataclasses.replace(y, point=root.point, meter=meter, rates=last, fault=fault)
-    y1, retry = handle_events(dynamics, y1, t0, t1)
-    retry = jnp.where(jump, NEVER, jnp.where(root.converged, retry, t0 + dt / 4))
-    if roots is not None:
-        return y1, StepError(None, retry), roots
 
-    raw = _combine(dt * np.array(tableau.error), rates)
-    velocity, level = _filtered(*lax.stop_gradient((problem, root, raw)))
-    size = jnp.where(root.converged, velocity, jnp.inf), level
-    size = jax.tree.map(lambda x: jnp.where(jump, 0.0, jnp.where(jnp.isnan(x), jnp.inf, x)), size)
-    return y1, StepError(size, retry), found
+def _replayed(stages: _Stages, rates: Integrals, points: Point) -> tuple[Point, Integrals]:
+    def stage(rates: Integrals, given: tuple[Array, Point]) -> tuple[Integrals, Point]:
+        problem, time = stages.problem(rates, given[0])
+        point = differentiable(problem, given[1])
+        return stages.with_rate(rates, given[0], problem, point, time), point
+
+    # Working a stage out again costs less than storing all that goes into it.
+    rates, points = lax.scan(
+        jax.checkpoint(stage, prevent_cse=False), rates, (jnp.arange(len(stages.c)), points)
+    )
+    return jax.tree.map(lambda x: x[-1], points), rates
+
+
+def _judged(
+    stages: _Stages, problem: Problem, root: Root, raw: Integrals
+) -> tuple[Fault, tuple[LinkArray, TankArray]]:
+    """Any fault in a step whose last stage has this `root`, and the size of its error."""
+    y, inflow = stages.y, problem.system.tank_inflow(root.point.flow)
+    fault = y.fault.note_solve(problem, root, stages.t1)
+    fault = fault.note_dry(problem, y.latch[1] > 0, inflow, stages.t1)
+    velocity, level = _filtered(problem, root, raw)
+    velocity, level = (
+        jnp.where(stages.jump, 0.0, jnp.where(root.converged & ~jnp.isnan(x), x, jnp.inf))
+        for x in (velocity, level)
+    )
+    return fault, (velocity, level)
 
 
 def _filtered(problem: Problem, root: Root, raw: Integrals) -> tuple[LinkArray, TankArray]:

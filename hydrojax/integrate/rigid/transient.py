@@ -77,6 +77,7 @@ class Dynamics(eqx.Module):
     ) -> Problem:
         return self.under(y.command_at(time), y.latch, y.point, time, inertia, storage)
 
+    @eqx.filter_jit  # so that its several uses share one trace
     def under(
         self, command: Command, latch: Array, point: Point, time: Time, *terms: Any
     ) -> Problem:
