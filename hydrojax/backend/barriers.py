@@ -1,5 +1,7 @@
 """Steering what XLA fuses, repeats, and moves out of a loop."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -53,3 +55,10 @@ def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         return a if a.dtype == jax.dtypes.float0 else jnp.where(primals[0], a, b)
 
     return either(*primals), jax.tree.map(moved, *tangents[1:])
+
+
+def recomputed(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`function(*args)`, which reverse mode works out again. To store all that goes into it for
+    each turn of a scan would take two kernels for every array."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    return jax.checkpoint(lambda x: function(*eqx.combine(x, rest)), prevent_cse=False)(arrays)

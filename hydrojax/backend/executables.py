@@ -47,7 +47,7 @@ class Executable:
 
     `identity` must tell it from every other function. Making one traces the function, unless it is
     in the cache, and leaves a thread to compile or load it. A call waits for that. A `brief`
-    function runs too seldom to repay optimising.
+    function runs too seldom to repay optimising. So many of the last arrays are `donated`.
 
     Attributes:
         outputs: the shapes of the arrays that it returns.
@@ -61,9 +61,11 @@ class Executable:
         shapes: Sequence[Shape],
         device: Any,
         brief: bool = False,
+        donated: int = 0,
     ) -> None:
         self._function, self._name, self._shapes = function, identity[0], shapes
         self._device, self._brief = device, brief
+        self._donated = range(len(shapes) - donated, len(shapes))
         self._entry = Entry.of((identity, shapes), device)
         try:
             self.outputs, self.note, packed = pickle.loads(self._entry and self._entry.read())  # pyright: ignore[reportArgumentType]
@@ -88,7 +90,8 @@ class Executable:
         # What comes out of JAX's own cache has no machine code to store, so make it a stranger.
         arrays_only.__name__ = self._name + (f"_{secrets.token_hex(4)}" if self._entry else "")
         with _collector_paused(), jax.default_device(self._device):
-            lowered = jax.jit(arrays_only).lower(*(jax.ShapeDtypeStruct(*s) for s in self._shapes))
+            jitted = jax.jit(arrays_only, donate_argnums=tuple(self._donated))
+            lowered = jitted.lower(*(jax.ShapeDtypeStruct(*s) for s in self._shapes))
         self._compiled, self._stored = _in_thread(self._finish, lowered), False
 
     def _finish(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:

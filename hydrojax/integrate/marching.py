@@ -16,12 +16,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from hydrojax.backend.barriers import materialised, pinned_in_loop
-from hydrojax.backend.indexing import row_of, select, with_row
-from hydrojax.backend.linear_maps import linear_map
+from hydrojax.backend.barriers import either, pinned_in_loop
+from hydrojax.backend.indexing import row_of, with_row
+from hydrojax.backend.opaque import linear_map, opaque
+from hydrojax.backend.packing import Packed, pack, unpack
 from hydrojax.backend.programs import Signature
 
 Count = Int[Array, ""]
+Ring = Packed  # with a row for each slot
 
 
 @dataclass(frozen=True)
@@ -88,16 +90,23 @@ def _both_ways(given: tuple[PyTree, Count], state: PyTree, *, loop: March) -> _W
 @_both_ways.def_jvp
 def _(primals: tuple, tangents: tuple, *, loop: March) -> tuple[_Walk, _Walk]:
     given, state = primals
-    walk, ring = _recorded(loop, *primals) if loop.way.kept else (_walked(loop, *primals), None)
+    ring = eqx.filter_eval_shape(_empty_ring, loop, given[0], state) if loop.way.kept else None
+    walk, ring = opaque(partial(_recorded, loop), (_Walk.starting(state), ring), given, state)
     varied = jax.tree.map(lambda _, tangent: tangent is not None, given, tangents[0])
     still = jax.tree.map(jnp.zeros_like, eqx.filter(state, eqx.is_inexact_array))
     moved = tangents[0], eqx.combine(tangents[1], still)
     vectors, structure = jax.tree.flatten(moved)
     outputs = jax.tree.structure(still)
-    signature, known = Signature.split(*jax.tree.flatten((given, state, walk.steps, ring)))
+    # A scan around this stores what is known for each of its turns, so that goes as few arrays.
+    like = jax.eval_shape(lambda: (state, walk.steps))
+    signature, known = Signature.split(*jax.tree.flatten((given, pack((state, walk.steps)), ring)))
+
+    def opened(known: list[Array]) -> tuple:
+        given, packed, ring = signature.join(known)
+        return given, *unpack(packed, like), ring
 
     def forward(known: list[Array], vectors: list[Array]) -> list[Array]:
-        floats, rest = eqx.partition(signature.join(known)[:2], (varied, eqx.is_inexact_array))
+        floats, rest = eqx.partition(opened(known)[:2], (varied, eqx.is_inexact_array))
 
         def end(floats: PyTree) -> PyTree:
             walk = _walked(loop, *eqx.combine(floats, rest))
@@ -107,25 +116,32 @@ def _(primals: tuple, tangents: tuple, *, loop: March) -> tuple[_Walk, _Walk]:
 
     def backward(known: list[Array], cotangents: list[Array]) -> list[Array]:
         to_state = outputs.unflatten(cotangents)
-        return jax.tree.leaves(_walked_back(loop, varied, to_state, *signature.join(known)))
+        return jax.tree.leaves(_walked_back(loop, varied, to_state, *opened(known)))
 
-    ends = linear_map(forward, backward, known, vectors, outputs.num_leaves)
+    ends = linear_map(forward, backward, known, vectors, jax.tree.leaves(still))
     return walk, _Walk(None, outputs.unflatten(ends))  # pyright: ignore[reportArgumentType]
 
 
-def _empty_ring(loop: March, args: PyTree, state: PyTree) -> PyTree:
-    row = eqx.filter_eval_shape(loop.step, args, state, None)
+def _empty_ring(loop: March, args: PyTree, state: PyTree) -> Ring:
+    row = jax.eval_shape(pack, _row(loop, args, state))
     return jax.tree.map(lambda x: jnp.zeros((loop.way.slots, *x.shape), x.dtype), row)
 
 
-def _noted(loop: March, args: PyTree, walk: _Walk, ring: PyTree) -> tuple[_Walk, PyTree]:
+def _row(loop: March, args: PyTree, state: PyTree) -> PyTree:
+    """The shapes of what the ring has of a step."""
+    return eqx.filter_eval_shape(loop.step, args, state, None)
+
+
+def _noted(loop: March, args: PyTree, walk: _Walk, ring: Ring) -> tuple[_Walk, PyTree]:
     """Take a step, and keep its start and its roots in the ring."""
     state, found = loop.step(pinned_in_loop(args, walk.steps), walk.state, None)
     slot = lax.rem(walk.steps, loop.way.slots)
-    return _Walk(walk.steps + 1, state), with_row(ring, slot, (walk.state, found))
+    return _Walk(walk.steps + 1, state), with_row(ring, slot, pack((walk.state, found)))
 
 
 def _recorded(loop: March, given: tuple[PyTree, Count], state: PyTree) -> tuple[_Walk, PyTree]:
+    if not loop.way.kept:
+        return _walked(loop, given, state), None
     return lax.while_loop(
         lambda carry: _going(loop, given, carry[0]),
         lambda carry: _noted(loop, given[0], *carry),
@@ -140,13 +156,15 @@ def _walked_back(
     given: tuple[PyTree, Count],
     first: PyTree,
     total: Count,
-    ring: PyTree,
+    ring: Ring,
 ) -> tuple[PyTree, PyTree]:
     """The cotangents of the `varied` arguments, and of the `first` state."""
     args, start, slots = given[0], _Walk.starting(first), loop.way.slots
 
-    def step_back(ring: PyTree, steps: Count, to_args: PyTree, to_state: PyTree) -> tuple:
-        state, found = materialised(row_of(ring, lax.rem(steps - 1, slots)))
+    row = _row(loop, args, first)
+
+    def step_back(ring: Ring, steps: Count, to_args: PyTree, to_state: PyTree) -> tuple:
+        state, found = unpack(row_of(ring, lax.rem(steps - 1, slots)), row)
         both = pinned_in_loop(args, steps), state
         floats, rest = eqx.partition(both, (varied[0], eqx.is_inexact_array))
 
@@ -171,7 +189,7 @@ def _walked_back(
 
 
 def _refilled(
-    loop: March, args: PyTree, start: _Walk, anchor: _Walk, until: Count, ring: PyTree
+    loop: March, args: PyTree, start: _Walk, anchor: _Walk, until: Count, ring: Ring
 ) -> tuple[PyTree, _Walk]:
     """The ring as it was after `until` steps.
 
@@ -183,7 +201,7 @@ def _refilled(
 
     def onward(carry: tuple) -> tuple:
         walk, ring, anchor = carry
-        return *_noted(loop, args, walk, ring), select(walk.steps == mark, walk, anchor)
+        return *_noted(loop, args, walk, ring), either(walk.steps == mark, walk, anchor)
 
-    carry = select(usable, anchor, start), ring, anchor
+    carry = either(usable, anchor, start), ring, anchor
     return lax.while_loop(lambda carry: carry[0].steps < until, onward, carry)[1:]

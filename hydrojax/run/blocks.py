@@ -4,9 +4,9 @@ Apart, the first compiles while the second is traced.
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
-from itertools import islice
+from itertools import chain, islice
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from hydrojax.backend.barriers import materialised, pinned_in_loop
 from hydrojax.backend.executables import Executable, Shape
@@ -32,6 +32,8 @@ from hydrojax.run.result import (
     SAVED_BY_DEFAULT,
     Kind,
     State,
+    blank_state,
+    relabelled,
     state_structure,
 )
 from hydrojax.run.setting_up import Carry, Run, set_up
@@ -40,11 +42,12 @@ _BLOCK_SECONDS = 0.25
 # Links times hours that take about that long, by whether the model is rigid.
 _BLOCK_WORK = {False: 5e5, True: 1e4}
 Arrays = list[Array]
+_Reached = tuple[Carry, State, Arrays]  # and the tables of rows
 
 
 def block_length(topology: Topology) -> int:
     """The stops that a block has room for: fewer on a large network, whose rows are long."""
-    return min(max(2**16 // len(topology.link_ids), 4), 32)
+    return min(max(2**19 // len(topology.link_ids), 4), 512)
 
 
 class _Layout(NamedTuple):
@@ -69,7 +72,9 @@ class _Programs:
         self._layout: _Layout | None = None
         self._latest: tuple[Arrays, Arrays, Arrays] | None = None
         given = [Shape(*shape) for shape in signature.shapes]
-        self._set_up = Executable(self._traced_set_up, ("set_up", signature), given, device, True)
+        self._set_up = Executable(
+            self._traced_set_up, ("set_up", signature), given, device, brief=True
+        )
         self._reused, self._made = self._set_up.note
         self._run = [given[at] for at in self._reused] + self._set_up.outputs[: self._made]
         self.block = lru_cache(maxsize=8)(self._block)
@@ -94,13 +99,22 @@ class _Programs:
         self._layout = _Layout(structure, recipe, jax.tree.structure(carry))
         return [*made.values(), *jax.tree.leaves(carry)], (reused, len(made))
 
-    def _block(self, saving: Signature) -> Executable:
-        """`saving` is the signature of what to save, of the last state, and of blank rows."""
-        stops = Shape((3, self._length), np.dtype(float)), Shape((), np.dtype(int))
-        shapes = [*self._run, *self._set_up.outputs[self._made :], *stops]
-        shapes += [Shape(*shape) for shape in saving.shapes]
-        identity = "block", (self._signature, saving)
-        return Executable(partial(self._traced_block, saving), identity, shapes, self._device)
+    def _block(self, saving: Signature) -> tuple[Executable, "_Shelf"]:
+        """`saving` is the signature of what to save."""
+        state = blank_state(self._signature.join(self._signature.shapes).topology)
+        save = saving.join(saving.shapes)
+        row = save.outputs if isinstance(save, Frozen) else map(Shape.of, saved(save, state))
+        shelf = _Shelf(row, self._length)
+        shapes = [
+            *self._run,
+            *(Shape((3, self._length), np.dtype(float)), Shape((), np.dtype(int))),
+            *(Shape(*shape) for shape in saving.shapes),
+            *self._set_up.outputs[self._made :],
+            *map(Shape.of, jax.tree.leaves(state)),
+            *shelf.shapes,
+        ]
+        traced, identity = partial(self._traced_block, saving), ("block", (self._signature, saving))
+        return Executable(traced, identity, shapes, self._device, donated=len(shelf.shapes)), shelf
 
     def _traced_block(self, saving: Signature, *arrays: Array) -> tuple[Arrays, None]:
         if self._layout is None:  # the set-up came from the cache
@@ -108,37 +122,43 @@ class _Programs:
             jax.eval_shape(lambda *given: self._traced_set_up(*given)[0], *given)
         assert self._layout is not None
         run, rest = self._layout.run_of(arrays), iter(arrays[len(self._run) :])
-        carry = self._layout.carry.unflatten(islice(rest, self._layout.carry.num_leaves))
-        stops, count = islice(rest, 2)
-        return jax.tree.leaves(_through(run, carry, stops, count, *saving.join(rest))), None
+        (stops, count), save = islice(rest, 2), saving.join(rest)
+        state = state_structure(run.model.operation.system.topology, "transient")
+        carry, last = (x.unflatten(islice(rest, x.num_leaves)) for x in (self._layout.carry, state))
+        return jax.tree.leaves(_through(run, stops, count, save, (carry, last, list(rest)))), None
 
 
-def _through(
-    run: Run, carry: Carry, stops: Array, count: Array, save: Any, last: Arrays, rows: Arrays
-) -> tuple[Carry, Arrays, Arrays]:
-    """One block: the carry and the state after the first `count` of the `stops`, and their rows."""
-    structure = state_structure(run.model.operation.system.topology, "transient")
+def _through(run: Run, stops: Array, count: Array, save: Any, before: _Reached) -> _Reached:
+    """One block: the first `count` of the `stops`."""
 
-    def onward(i: Array, before: tuple[Carry, Arrays, Arrays]) -> tuple[Carry, Arrays, Arrays]:
+    def onward(i: Array, before: _Reached) -> _Reached:
         (carry, last, rows), (pinned, table) = before, pinned_in_loop((run, stops), i)
         start, end, kept = row_of(table.T, i)
         stop = Stops(start, end, kept if run.model.takes_side_trips else None)
         carry, moment = pinned.to(stop, carry, Way("forward"))
-        state = materialised(pinned.observe(moment, structure.unflatten(last)._alerts))
-        return carry, jax.tree.leaves(state), with_row(rows, i, saved(save, state))
+        state = materialised(pinned.observe(moment, last._alerts))
+        rows = with_row(rows, i, saved(save, state))
+        return carry, relabelled(state, state.topology, last._kind), rows
 
-    return lax.fori_loop(0, count, onward, (carry, last, rows))
-
-
-@remembered
-def _blank_rows(shapes: tuple[Shape, ...], length: int) -> Arrays:
-    """Given to a program, they save it a kernel for each shape."""
-    return jax.device_put([np.zeros((length, *shape), dtype) for shape, dtype in shapes])
+    return lax.fori_loop(0, count, onward, before)
 
 
-@remembered
-def _named_rows(topology: Topology, names: tuple[str, ...], length: int) -> Arrays:
-    return _blank_rows(tuple(map(Shape.of, saved(names, no_state(topology)))), length)
+class _Shelf:
+    """Tables for a block's rows. They are written in place and used again, so that the rows that a
+    block does not reach cost nothing."""
+
+    def __init__(self, shapes: Iterable[Shape], length: int) -> None:
+        self.shapes = [Shape((length, *shape), dtype) for shape, dtype in shapes]
+        self._idle: list[Arrays] = []
+
+    def take(self) -> Arrays:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return jax.device_put([np.zeros(*shape) for shape in self.shapes])
+
+    def put_back(self, tables: Arrays) -> None:
+        self._idle[:] = [tables]
 
 
 _programs = remembered(_Programs)
@@ -160,19 +180,18 @@ class Blocks:
         self._work = _BLOCK_WORK[case.method is not None] / len(topology.link_ids)
         self._count, self._state = 0, jax.tree.leaves(last or no_state(topology))
         if isinstance(save, Frozen):
-            self._rows = _blank_rows(save.outputs, self._length)
-            self._chosen, self._constants = range(len(self._rows)), save.constants
+            self._chosen = range(len(save.outputs))
         else:  # two programs serve every choice of names
             names = SAVED_BY_DEFAULT if set(save) <= set(SAVED_BY_DEFAULT) else tuple(QUANTITIES)
-            self._rows = _named_rows(topology, names, self._length)
-            save, self._chosen, self._constants = names, list(map(names.index, save)), []
-        saving, _ = Signature.split(*jax.tree.flatten((save, self._state, self._rows)))
+            save, self._chosen = names, list(map(names.index, save))
+        saving, self._constants = Signature.split(*jax.tree.flatten(save))
         programs = _programs(signature, device_for(arrays), self._length)
-        self._block = programs.block(saving)
+        self._block, self._shelf = programs.block(saving)
         self._run, self._carry = programs.set_up(arrays)
 
-    def advance(self, stops: Stops) -> tuple[int, list[np.ndarray]]:
-        """Go through the first few of the `stops`. Gives their count, and at least their rows.
+    def advance(self, stops: Stops, keep: Callable[[int, PyTree], None]) -> int:
+        """Go through the first few of the `stops`, and give their count. `keep` gets that too, and
+        tables that begin with their rows, which it must copy.
 
         The count is such that a block takes a moment, so that Ctrl-C is soon heard.
         """
@@ -180,15 +199,14 @@ class Blocks:
         hours = max(stops.end[most - 1] - stops.start[0], 1.0) / 3600
         count = max(min(self._count or int(most * self._work / hours), most), 1)
         table, number = stops.part(slice(count)).padded(self._length), _number(np.int64(count))
-        began, saving = perf_counter(), (*self._constants, *self._state, *self._rows)
-        found = self._block(*self._run, *self._carry, table, number, *saving)
-        found[0].block_until_ready()
+        began, before = perf_counter(), (self._carry, self._state, self._shelf.take())
+        found = iter(self._block(*self._run, table, number, *self._constants, *chain(*before)))
+        self._carry, self._state, rows = (list(islice(found, len(part))) for part in before)
+        self._carry[0].block_until_ready()
         self._count = int(count * min(_BLOCK_SECONDS / (perf_counter() - began), 8)) or 1
-        rest = iter(found)
-        self._carry, self._state, rows = (
-            list(islice(rest, len(part))) for part in (self._carry, self._state, self._rows)
-        )
-        return count, [np.asarray(rows[at]) for at in self._chosen]
+        keep(count, [np.asarray(rows[at]) for at in self._chosen])
+        self._shelf.put_back(rows)
+        return count
 
     def final(self, topology: Topology, kind: Kind) -> State:
         return state_structure(topology, kind).unflatten(self._state)

@@ -50,7 +50,7 @@ class Course:
         start, end, kept = self.plan.stops
         self._stops = Stops(start - offset, end - offset, kept)
         self._begin(net, schedule, state, True)
-        self._engine.advance(Stops(np.zeros(1), np.zeros(1), None if kept is None else kept[:1]))
+        self._engine.advance(self.plan.stops.part(slice(1)), lambda count, rows: None)
 
     def _begin(self, net: Network, schedule: Any, initial: State | None, resumed: bool) -> None:
         plan, save, last = self.plan, self.plan.save, initial if resumed else None
@@ -72,12 +72,15 @@ class Course:
         rows = plan.rows[slice(*np.searchsorted(plan.rows, [self.done, stop]))]
         plain = isinstance(engine, Blocks)
         gathered = _Copied(len(rows)) if plain else _Joined()
+
+        def keep(count: int, block: PyTree) -> None:
+            within = slice(*np.searchsorted(rows, [self.done, self.done + count]))
+            gathered.add(block, rows[within] - self.done, within)
+
         bar = progress and not is_staged()
         with watching(plan.stops.end, bar, self._meter if plain else None) as passed:
             while self.done < stop:
-                count, block = engine.advance(self._stops.part(slice(self.done, stop)))
-                within = slice(*np.searchsorted(rows, [self.done, self.done + count]))
-                gathered.add(block, rows[within] - self.done, within)
+                count = engine.advance(self._stops.part(slice(self.done, stop)), keep)
                 passed(self.done, self.done + count)
                 self.done += count
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from hydrojax.backend.barriers import recomputed
 from hydrojax.backend.tracing import is_staged
 from hydrojax.integrate.marching import Way
 from hydrojax.network.topology import Topology
@@ -67,7 +68,7 @@ def follow(
 
     def interval(before: tuple[Carry, Alerts, Any], stop: Stops) -> tuple[tuple, PyTree]:
         carry, moment = run.to(stop, before[0], way)
-        state = run.observe(moment, before[1])
+        state = recomputed(Run.observe, run, moment, before[1])
         shown = meter and meter.step(before[2], stop.end / duration)
         return (carry, state._alerts, shown), saved(save, state)
 
@@ -100,8 +101,8 @@ class Scan:
         self._save, self._way, self._meter = save, way, meter
         self._whole, self._length = is_staged() or meter is not None, 0
 
-    def advance(self, stops: Stops) -> tuple[int, PyTree]:
-        """Go through the first few of the `stops`. Gives their count, and at least their rows."""
+    def advance(self, stops: Stops, keep: Callable[[int, PyTree], None]) -> int:
+        """As for `Blocks`."""
         count = len(stops.end)
         if not self._whole:
             self._length = self._length or min(1 << (count - 1).bit_length(), _LONGEST_BLOCK)
@@ -112,7 +113,8 @@ class Scan:
             self._run, self._carry, self._alerts, stops, self._save, self._way, self._meter
         )
         self._alerts = self._last._alerts
-        return count, rows
+        keep(count, rows)
+        return count
 
     def final(self, topology: Topology, kind: Kind) -> State:
         return relabelled(self._last, topology, kind)

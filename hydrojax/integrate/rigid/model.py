@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, ArrayLike, PyTree
 
-from hydrojax.backend.barriers import either, materialised
+from hydrojax.backend.barriers import either, materialised, recomputed
 from hydrojax.backend.indexing import patch, select
 from hydrojax.integrate.marching import Count, March, Way, march
 from hydrojax.integrate.rigid.dirk import Dirk, Sdirk3
@@ -106,7 +106,10 @@ class Rigid(eqx.Module):
         steps, (time, y, memory, _) = march(
             March(_step, _unfinished, way), (self, t1), start, max_steps
         )
-        problem, point = self.dynamics.instant(y, t1), self.dynamics.consistent(y, t1)
+        problem, point = (
+            self.dynamics.instant(y, t1),
+            recomputed(Dynamics.consistent, self.dynamics, y, t1),
+        )
         fault = y.fault.note(time < t1, Reason.TOO_MANY_STEPS, time)
         fault = select(t1 > t0, fault.note_cut_off(problem, point, IMPOSSIBLE_HEAD, t1), fault)
         point = dataclasses.replace(point, head=jnp.where(t1 >= t0, point.head, y.point.head))

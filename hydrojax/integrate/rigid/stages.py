@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from hydrojax.backend.barriers import recomputed
 from hydrojax.backend.indexing import row_of, with_row
 from hydrojax.integrate.rigid.events import handle_events
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
@@ -158,10 +160,7 @@ def _replayed(stages: _Stages, rates: Integrals, points: Point) -> tuple[Point, 
         point = differentiable(problem, given[1])
         return stages.with_rate(rates, given[0], problem, point, time), point
 
-    # Working a stage out again costs less than storing all that goes into it.
-    rates, points = lax.scan(
-        jax.checkpoint(stage, prevent_cse=False), rates, (jnp.arange(len(stages.c)), points)
-    )
+    rates, points = lax.scan(partial(recomputed, stage), rates, (jnp.arange(len(stages.c)), points))
     return jax.tree.map(lambda x: x[-1], points), rates
 
 
