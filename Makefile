@@ -5,13 +5,16 @@ NETWORKS ?= $(SHARED)/networks
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-all docs lint validate paper benchmark
+.PHONY: demo test claims test-all docs lint validate paper benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/hydrojax simulate Net3
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow and not manual"
+
+claims: $(VENV)/.test
+	$(PYTEST) -m claim
 
 test-all: $(VENV)/.test
 	$(PYTEST) -m "not manual"
@@ -27,7 +30,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 validate: $(VENV)/.test
-	$(BIN)/python tests/survey.py $(NETWORKS)
+	$(BIN)/python tests/validation/survey.py $(NETWORKS)
 
 paper: $(VENV)/.installed
 	$(BIN)/hydrojax reproduce --networks $(NETWORKS) --out build/paper

@@ -3,23 +3,46 @@
 import os
 import secrets
 import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """Write beside `path`, flush to disk, then rename over it."""
+@contextmanager
+def replacing(path: Path) -> Iterator[Callable[[bytes], None]]:
+    """A function that writes beside `path`. If all goes well, that is flushed to disk and renamed
+    over it."""
     path = path.resolve()
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("xb") as stream:
+
+    @contextmanager
+    def blaming_path() -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+
+    def write(data: bytes) -> None:
+        with blaming_path():
             stream.write(data)
+
+    with blaming_path():
+        stream = draft.open("xb")
+    try:
+        yield write
+        with blaming_path():
             stream.flush()
             os.fsync(stream.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+            stream.close()
+            if path.exists():
+                shutil.copymode(path, draft)
+            draft.replace(path)
     finally:
-        if draft.exists():
-            draft.unlink()
+        with suppress(OSError):
+            stream.close()
+        draft.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    with replacing(path) as write:
+        write(data)

@@ -48,9 +48,12 @@ def pytest_collection_modifyitems(items):
         # A file's tests stay on one worker, where they share traced programs.
         if not item.get_closest_marker("xdist_group") and "public" not in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
-        for mark in list(item.iter_markers("slow_if")):
-            if all(item.callspec.params[name] == value for name, value in mark.kwargs.items()):
-                item.add_marker(pytest.mark.slow)
+        for kind in ("slow", "claim"):
+            for mark in list(item.iter_markers(f"{kind}_if")):
+                if all(item.callspec.params[name] == value for name, value in mark.kwargs.items()):
+                    item.add_marker(kind)
+        if item.get_closest_marker("claim"):
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")
@@ -59,6 +62,21 @@ def public():
     if not PUBLIC.is_dir():
         pytest.skip("the public networks are not in ../shared/networks")
     return PUBLIC
+
+
+@pytest.fixture
+def compilations():
+    """The names of all that is lowered or compiled, in any thread, as a list that grows."""
+    from jax import monitoring
+
+    def note(event, seconds, fun_name=None, **more):
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            names.append(fun_name)
+
+    names = []
+    monitoring.register_event_duration_secs_listener(note)
+    yield names
+    monitoring.unregister_event_duration_listener(note)
 
 
 @pytest.fixture

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from hydrojax.analysis.operating import problem_at, require_point
 from hydrojax.analysis.pencil import concrete
+from hydrojax.backend.programs import program
 from hydrojax.errors import AnalysisError, listing
 from hydrojax.network.graph import anchored, supplied
 from hydrojax.network.network import Network
@@ -88,7 +88,7 @@ def check_assumptions(net: Network, point: State) -> list[Finding]:
     return found
 
 
-@eqx.filter_jit
+@program
 def _rest(topology: Topology, params: Params, state: State) -> Root:
     resting = dataclasses.replace(state, _kind="equilibrium")
     problem = problem_at(System(topology, params), resting)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from hydrojax.analysis.linear import linearize
 from hydrojax.analysis.margins import pbh_margin, stability_margin
 from hydrojax.analysis.response import pump_authority
+from hydrojax.backend.programs import program
 from hydrojax.network.network import Network
 from hydrojax.run.steady import equilibrium, steady_state
 
@@ -48,7 +48,7 @@ def demand_sweep(
 _COLUMNS = ("ok", "demand", "stability", "pbh", "authority", "least_kappa", "greatest_kappa")
 
 
-@eqx.filter_jit
+@program
 def _sweep(
     net: Network,
     factors: np.ndarray,

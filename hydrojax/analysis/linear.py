@@ -19,6 +19,7 @@ from hydrojax.analysis.pencil import (
     require_dense,
     state_labels,
 )
+from hydrojax.backend.programs import program
 from hydrojax.display import Summarised, Summary
 from hydrojax.network.network import Network, is_concrete
 from hydrojax.network.params import Params
@@ -193,7 +194,7 @@ def linearize(net: Network, point: State, *, regulators: Regulators = "exact") -
     return linear_model(net.topology, net.params, point, regulators)
 
 
-@eqx.filter_jit
+@program
 def linear_model(
     topology: Topology, params: Params, state: State, regulators: Regulators
 ) -> LinearModel:

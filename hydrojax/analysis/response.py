@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hydrojax.analysis.linear import LinearModel
 from hydrojax.analysis.pencil import require_dense
+from hydrojax.backend.programs import program
 from hydrojax.errors import suggestion
 from hydrojax.integrate.rigid.dirk import Sdirk3
 from hydrojax.physics.residual import Rows
@@ -98,7 +99,7 @@ def _shaped(name: str, values: ArrayLike, size: int) -> Array:
     return jnp.broadcast_to(array, (size,))
 
 
-@eqx.filter_jit
+@program
 def _respond(
     linear: LinearModel, time: Array, start: State, inputs: Array, substeps: int
 ) -> Response:
@@ -152,7 +153,7 @@ def pump_authority(
     return _authority(linear, step, steps)
 
 
-@eqx.filter_jit
+@program
 def _authority(linear: LinearModel, step: float, steps: int) -> Array:
     topology, size = linear.topology, len(linear._pencil.active)
     scale = np.where(np.arange(size) < len(topology.link_ids), 1.0, _HEAD_SCALE)

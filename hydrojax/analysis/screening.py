@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from hydrojax.analysis.pencil import Matrices
 from hydrojax.analysis.reduced import KalmanMargin, kalman, pump_inputs
 from hydrojax.analysis.sensitivity import derivatives, slopes
 from hydrojax.analysis.variation import Names, Variation
+from hydrojax.backend.programs import program
 from hydrojax.errors import AnalysisError
 from hydrojax.network.network import Network
 from hydrojax.run.result import State
@@ -44,7 +44,7 @@ class MarginScreening(NamedTuple):
         return bool(((self.table["stability_left"] > 0) & (self.table["g_A"] > 0)).any())
 
 
-@eqx.filter_jit
+@program
 def _margin_and_gradient(variation: Variation, skip_neutral: bool) -> tuple[Array, Array]:
     def margin(theta: Array) -> Array:
         return stability_margin(variation.linear(theta), skip_neutral=skip_neutral)

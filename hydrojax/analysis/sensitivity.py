@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from hydrojax.analysis.pencil import require_dense, state_labels
 from hydrojax.analysis.variation import Names, Theta, Variation
+from hydrojax.backend.programs import program
 from hydrojax.backend.unit_vectors import chunk_of
 from hydrojax.network.network import Network
 from hydrojax.run.result import State
@@ -33,8 +33,8 @@ def slopes(variation: Variation, theta: Theta) -> Slopes:
     return Slopes(pencil.diagonal, pencil.mass, pencil.drive)
 
 
-@eqx.filter_jit
-def _columns(function: Callable, variation: Variation, first: Array) -> PyTree:
+@program
+def _columns(function: Callable, variation: Variation, first: ArrayLike) -> PyTree:
     theta = jnp.zeros(variation.size)
 
     def column(direction: Theta) -> PyTree:
@@ -50,7 +50,7 @@ def derivatives(function: Callable, variation: Variation) -> Iterator[PyTree]:
         yield jax.tree.map(lambda rows, left=variation.size - first: np.asarray(rows)[:left], chunk)
 
 
-@eqx.filter_jit
+@program
 def _active(variation: Variation) -> Array:
     return variation.linear(jnp.zeros(variation.size))._pencil.active
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from hydrojax.analysis.linear import LinearModel, linearize
 from hydrojax.analysis.pencil import Matrices
 from hydrojax.analysis.spectrum import spectral_norm
 from hydrojax.analysis.variation import Names, Theta, Variation
+from hydrojax.backend.programs import program
 from hydrojax.errors import AnalysisError
 from hydrojax.network.network import Network
 from hydrojax.run.result import State
@@ -32,7 +32,7 @@ class Validity(NamedTuple):
     L_A: float
 
 
-@eqx.filter_jit
+@program
 def _bend(variation: Variation, direction: Theta) -> tuple[Array, Array]:
     """Second derivatives of the operating point and of `A`'s diagonal along a direction."""
 
@@ -43,7 +43,7 @@ def _bend(variation: Variation, direction: Theta) -> tuple[Array, Array]:
     return jax.jvp(lambda step: jax.jvp(both, (step,), (one,))[1], (0 * one,), (one,))[1]
 
 
-@eqx.filter_jit
+@program
 def _hessian_times(variation: Variation, weights: tuple[Array, Array], direction: Theta) -> Theta:
     def weighted(theta: Theta) -> Array:
         return weights[0] @ variation.position(theta) + weights[1] @ variation.diagonal(theta)
@@ -138,7 +138,7 @@ class Screening(NamedTuple):
     matrix_error: float
 
 
-@eqx.filter_jit
+@program
 def relinearized(variation: Variation, theta: Theta) -> LinearModel:
     return variation.linear(theta, solve=True)
 

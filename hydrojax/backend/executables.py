@@ -2,7 +2,6 @@
 
 import gc
 import math
-import pickle
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,7 +15,8 @@ from jax._src import config
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jaxtyping import Array, ArrayLike
 
-from hydrojax.backend.store import Entry
+from hydrojax.backend.identity import UnknownCodeError, text_digest
+from hydrojax.backend.store import Entry, folder
 
 _listener: ContextVar[Callable[[], object] | None] = ContextVar("listener", default=None)
 
@@ -45,9 +45,14 @@ class Shape(NamedTuple):
 class Executable:
     """A `function` from arrays of these `shapes` to a list of arrays and a note, which is static.
 
-    `identity` must tell it from every other function. Making one traces the function, unless it is
-    in the cache, and leaves a thread to compile or load it. A call waits for that. A `brief`
-    function runs too seldom to repay optimising. So many of the last arrays are `donated`.
+    Making one traces the function, unless it is in the cache, and leaves a thread to compile or
+    load it. A call waits for that.
+
+    Args:
+        identity: tells it from every other function. With None it is always traced, and is known
+            by its operations.
+        brief: it runs too seldom to repay optimising.
+        donated: it may write over so many of its last arrays.
 
     Attributes:
         outputs: the shapes of the arrays that it returns.
@@ -57,42 +62,56 @@ class Executable:
     def __init__(
         self,
         function: Callable[..., tuple[list[Array], Any]],
-        identity: tuple[str, object],
+        name: str,
+        identity: object,
         shapes: Sequence[Shape],
         device: Any,
+        *,
         brief: bool = False,
         donated: int = 0,
     ) -> None:
-        self._function, self._name, self._shapes = function, identity[0], shapes
-        self._device, self._brief = device, brief
-        self._donated = range(len(shapes) - donated, len(shapes))
-        self._entry = Entry.of((identity, shapes), device)
-        try:
-            self.outputs, self.note, packed = pickle.loads(self._entry and self._entry.read())  # pyright: ignore[reportArgumentType]
-            self._compiled, self._stored = _in_thread(_load, packed, device), True
-        except Exception:  # it is absent, or of no use for whatever reason
+        self._function, self._shapes, self._device, self._brief = function, shapes, device, brief
+        self._donated = tuple(range(len(shapes) - donated, len(shapes)))
+        # What comes out of JAX's own cache has no machine code to store, so make it a stranger.
+        self._name = name + (f"_{secrets.token_hex(8)}" if folder() else "")
+        self._traces_anyway, self._lowered = identity is None, None
+        if self._traces_anyway:
+            self._lowered, identity = self._lower(), object()
+            with suppress(UnknownCodeError):
+                identity = text_digest(self._lowered, self._name)
+        self._entry = Entry.of((name, identity, shapes), device)
+        if stored := self._entry and self._entry.read():
+            self.outputs, self.note = stored[0] or (self.outputs, self.note)
+            self._compiled, self._is_stored = _in_thread(_load, stored[1], device), True
+        else:
             self._compile()
+
+    def ready(self) -> jax.stages.Compiled:
+        """Wait until it can be called."""
+        if self._is_stored and self._compiled.exception() is not None:
+            self._compile()
+        self._lowered = None
+        return self._compiled.result()
 
     def __call__(self, *arrays: ArrayLike) -> list[Array]:
-        if self._stored and self._compiled.exception() is not None:
-            self._compile()
-        return self._compiled.result()(*arrays)
+        return self.ready()(*arrays)
 
-    def _compile(self) -> None:
-        if listener := _listener.get():
-            listener()
-
+    def _lower(self) -> jax.stages.Lowered:
         def arrays_only(*arrays: Array) -> list[Array]:
             outputs, self.note = self._function(*arrays)
             self.outputs = list(map(Shape.of, outputs))
             return outputs
 
-        # What comes out of JAX's own cache has no machine code to store, so make it a stranger.
-        arrays_only.__name__ = self._name + (f"_{secrets.token_hex(4)}" if self._entry else "")
+        arrays_only.__name__ = self._name
         with _collector_paused(), jax.default_device(self._device):
-            jitted = jax.jit(arrays_only, donate_argnums=tuple(self._donated))
-            lowered = jitted.lower(*(jax.ShapeDtypeStruct(*s) for s in self._shapes))
-        self._compiled, self._stored = _in_thread(self._finish, lowered), False
+            jitted = jax.jit(arrays_only, donate_argnums=self._donated)
+            return jitted.lower(*(jax.ShapeDtypeStruct(*shape) for shape in self._shapes))
+
+    def _compile(self) -> None:
+        if listener := _listener.get():
+            listener()
+        lowered = self._lowered or self._lower()
+        self._compiled, self._is_stored = _in_thread(self._finish, lowered), False
 
     def _finish(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
         brief = self._brief and self._device.platform == "cpu"
@@ -106,7 +125,8 @@ class Executable:
         with suppress(Exception):
             # A call back into Python cannot be stored.
             if self._entry and not compiled._executable._unloaded_executable.host_callbacks:  # pyright: ignore[reportAttributeAccessIssue]
-                self._entry.write(pickle.dumps((self.outputs, self.note, serialize(compiled))))
+                known = None if self._traces_anyway else (self.outputs, self.note)
+                self._entry.write((known, serialize(compiled)))
         return compiled
 
 

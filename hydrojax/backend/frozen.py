@@ -1,7 +1,6 @@
 """A user's function as what it computes, so that it is never mistaken for another."""
 
 import dataclasses
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from jax.core import eval_jaxpr
 from jaxtyping import Array, ArrayLike, PyTree
 
 from hydrojax.backend.executables import Shape
+from hydrojax.backend.identity import text_digest
 from hydrojax.backend.tracing import is_traced
 
 
@@ -59,9 +59,7 @@ def freeze(function: Callable[..., PyTree], *args: PyTree) -> tuple[Frozen, Any]
 
     try:
         lowered = jax.jit(with_slopes, keep_unused=True).lower(constants, jax.tree.leaves(args))
-    except (TypeError, ValueError, NotImplementedError):  # it has no forward derivative
+        code = _Code(text_digest(lowered), traced.jaxpr)
+    except (TypeError, ValueError, NotImplementedError):  # a callback, or no forward derivative
         return None
-    if "callback" in (text := lowered.as_text()):
-        return None
-    code = _Code(hashlib.sha256(text.encode()).digest(), traced.jaxpr)
     return Frozen(code, constants), jax.tree.structure(shapes)

@@ -7,7 +7,7 @@ import os
 import platform
 import sys
 from contextlib import suppress
-from functools import cache
+from functools import cache, reduce
 from importlib import metadata
 from pathlib import Path
 from types import FunctionType
@@ -16,6 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
+
+from hydrojax.backend.tracing import is_traced
 
 # The code of these packages is pinned down by `code_digest`. Any other could change unseen.
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "diffrax", "optimistix", "lineax")
@@ -30,7 +32,7 @@ class UnknownCodeError(TypeError):
     """Something holds code whose meaning in another process cannot be known."""
 
 
-def fingerprint(value: object) -> bytes:
+def fingerprint(value: Any) -> bytes:
     """A digest of plain data, and of the classes and functions of known packages."""
     if isinstance(value, enum.Enum):
         parts = [value.name]
@@ -40,10 +42,13 @@ def fingerprint(value: object) -> bytes:
         return fingerprint(f"{_name(value)}()")
     elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         parts = [value.dtype.str, value.shape, value.tobytes()]
+    elif isinstance(value, jax.Array) and not is_traced(value):
+        return fingerprint(np.asarray(value))
     elif isinstance(value, np.dtype):
         parts = [value.name]
     elif isinstance(value, PyTreeDef):
-        parts = [value.node_data(), *value.children()]
+        structure: Any = value
+        parts = [structure.node_data(), *structure.children()]
     elif type(value) is tuple and all(
         type(part) is str for part in value
     ):  # ids, of which there are many
@@ -63,12 +68,23 @@ def fingerprint(value: object) -> bytes:
 
 
 def _name(code: Any) -> str:
-    """Only what stands at the top of a module is the same thing wherever it has the same name."""
+    """Only what its name leads to is the same thing wherever it has the same name."""
     module, name = str(code.__module__), code.__qualname__
-    named = getattr(sys.modules.get(module), name, None) is code or code is type(None)
+    found = reduce(
+        lambda home, part: getattr(home, part, None), name.split("."), sys.modules.get(module)
+    )
+    named = found is code or code is type(None)
     if module.partition(".")[0] not in _KNOWN or not named:
         raise UnknownCodeError(name)
     return f"{module}.{name}"
+
+
+def text_digest(lowered: jax.stages.Lowered, name: str = "") -> bytes:
+    """Of a program's operations and constants, but not of its `name`."""
+    text, hoisted = lowered.as_text(), getattr(lowered._lowering, "const_args", ())
+    if "callback" in text:
+        raise UnknownCodeError("a call back into Python")
+    return fingerprint((text.replace(name, ""), list(map(np.asarray, hoisted))))
 
 
 def code_digest() -> bytes:

@@ -51,13 +51,12 @@ def program(function: Function) -> Function:
     """Arrays are traced, and all else is static. `function` must stand at the top of its module."""
     traced = eqx.filter_jit(function)
 
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> Any:
         leaves, structure = jax.tree.flatten(args)
         if not is_plain(leaves):
             return traced(*args)
         signature, arrays = Signature.split(leaves, structure)
-        executable, returned = _compiled(function, signature, device_for(arrays))
-        return returned.join(executable(*arrays))
+        return _compiled(function, signature, device_for(arrays))(*arrays)
 
     return update_wrapper(call, function)  # pyright: ignore[reportReturnType]
 
@@ -66,14 +65,26 @@ class _Hole:
     """Stands for an array in a tree. A tree's structure does not survive pickling, but it does."""
 
 
-@remembered
-def _compiled(function: Any, signature: Signature, device: Any) -> tuple[Executable, Signature]:
+def compile_for(
+    function: Callable[..., PyTree], name: str, identity: object, signature: Signature, device: Any
+) -> Callable[..., PyTree]:
+    """`function`, on the arrays of arguments of this signature. The rest is `Executable`'s."""
+
     def on_arrays(*arrays: Array) -> tuple[list[Array], PyTree]:
         returned, outputs = Signature.split(*jax.tree.flatten(function(*signature.join(arrays))))
         return outputs, returned.join(_Hole() for _ in outputs)
 
-    identity = function.__name__, (function.__module__, signature)
-    executable = Executable(on_arrays, identity, [Shape(*s) for s in signature.shapes], device)
+    identity = None if identity is None else (identity, signature)
+    executable = Executable(
+        on_arrays, name, identity, [Shape(*s) for s in signature.shapes], device
+    )
+    executable.ready()
     leaves, structure = jax.tree.flatten(executable.note)
     static = tuple(None if isinstance(x, _Hole) else (type(x), x) for x in leaves)
-    return executable, Signature(structure, static, ())
+    returned = Signature(structure, static, ())
+    return lambda *arrays: returned.join(executable(*arrays))
+
+
+@remembered
+def _compiled(function: Any, signature: Signature, device: Any) -> Callable[..., PyTree]:
+    return compile_for(function, function.__name__, function.__module__, signature, device)

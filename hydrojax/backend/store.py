@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import pickle
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -49,17 +50,19 @@ class Entry(NamedTuple):
             return None
         return cls(home / f"{key.hex()}.run")
 
-    def read(self) -> bytes | None:
-        try:
+    def read(self) -> Any:
+        """None if it is absent, or of no use for whatever reason."""
+        with suppress(Exception):
             data = self.path.read_bytes()
-        except OSError:
-            return None
-        with suppress(OSError):
-            os.utime(self.path)
-        return data[32:] if self._checksum(data[32:]) == data[:32] else None
+            with suppress(OSError):
+                os.utime(self.path)
+            if self._checksum(data[32:]) == data[:32]:
+                return pickle.loads(data[32:])
+        return None
 
-    def write(self, data: bytes) -> None:
-        with suppress(OSError):
+    def write(self, value: object) -> None:
+        with suppress(Exception):
+            data = pickle.dumps(value)
             # After an upgrade, a process that is still running may hold a mixture of versions.
             if len(data) < MOST_BYTES and code_digest() == _CODE:
                 write_atomically(self.path, self._checksum(data) + data)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -59,7 +59,15 @@ def arrays_for(tree: PyTree) -> ModuleType:
 
 def on_device(array: ArrayLike) -> Array:
     """`jax.device_put`, which leaves a traced value alone."""
-    return array if isinstance(array, jax.Array) else jax.device_put(array)
+    if isinstance(array, jax.Array):
+        return array
+    return beside(_resident(device_for(())), [np.asarray(array)])[0]
+
+
+@cache
+def _resident(device: Any) -> Array:
+    with jax.default_device(device), jax.ensure_compile_time_eval():
+        return jax.device_put(np.zeros(()))
 
 
 def as_floats(value: Any) -> Array:
@@ -69,7 +77,7 @@ def as_floats(value: Any) -> Array:
         return value
     if value is None or is_traced(value):  # NumPy would take None for NaN
         return jnp.asarray(value, np.float64)
-    return jax.device_put(np.array(value, np.float64))
+    return on_device(np.array(value, np.float64))
 
 
 def filled(value: Array, shape: tuple[int, ...]) -> Array:

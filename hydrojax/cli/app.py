@@ -1,4 +1,4 @@
-"""The list of commands. Nothing here imports JAX, so that `--help` is quick."""
+"""The list of commands."""
 
 import gc
 import os
@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import typer
 
-from hydrojax.cli.commands import (
+from hydrojax.cli import (
     analyze,
     calibrate,
     reproduce,

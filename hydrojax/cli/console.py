@@ -26,7 +26,7 @@ from hydrojax.network.units import SECONDS
 out = Console(markup=False, emoji=False, highlight=False, record=True)  # for a report
 err = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
 
-_MOST_ROWS = 16
+MOST_ROWS = 16
 _SECONDS = SECONDS | {"": 1.0, "m": 60.0}
 
 
@@ -95,16 +95,19 @@ def user_errors() -> Iterator[None]:
             raise typer.Exit(1) from None
 
 
-def print_table(headers: tuple[str, ...], rows: list[tuple[str, ...]], left: int = 1) -> None:
-    """The first `left` columns hold words, and the rest numbers."""
+def print_table(
+    headers: tuple[str, ...], rows: list[tuple[str, ...]], left: int = 1, total: int = 0
+) -> None:
+    """The first `left` columns hold words, and the rest numbers. The `rows` may be only the first
+    of a `total`."""
     if not rows:
         return
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for column, header in enumerate(headers):
         table.add_column(header, justify="left" if column < left else "right", overflow="fold")
-    for row in rows[:_MOST_ROWS]:
+    for row in rows[:MOST_ROWS]:
         table.add_row(*row)
     out.print()
     out.print(table)
-    if len(rows) > _MOST_ROWS:
-        out.print(f"and {len(rows) - _MOST_ROWS} more", style="dim")
+    if (hidden := max(total, len(rows)) - MOST_ROWS) > 0:
+        out.print(f"and {hidden} more", style="dim")

@@ -1,9 +1,13 @@
-"""Refusing, before the work starts, an output that could not be written or would harm an input."""
+"""The files that commands write: checks before the work starts, and reports."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
-from hydrojax.cli.console import UsageError
+import hydrojax as hj
+from hydrojax.cli.console import UsageError, err, out
 
 
 def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[str | Path | None]) -> None:
@@ -21,3 +25,12 @@ def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[str | Path |
             raise UsageError(f"{option} would overwrite an input, {path}.")
         if taken.setdefault(path.resolve(), option) != option:
             raise UsageError(f"{taken[path.resolve()]} and {option} are the same file, {path}.")
+
+
+def write_report(path: Path, job: str, net: hj.Network, figures: dict[str, Any]) -> None:
+    """A page with the figures, and then what the command has printed."""
+    from hydrojax.plot.page import write_page
+
+    title = f"{job} of {Path(net.source.name).name}"
+    write_page(path, title, net.topology.title, figures, out.export_text())
+    err.print(f"Wrote {path}")

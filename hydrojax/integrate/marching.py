@@ -163,7 +163,8 @@ def _walked_back(
 
     row = _row(loop, args, first)
 
-    def step_back(ring: Ring, steps: Count, to_args: PyTree, to_state: PyTree) -> tuple:
+    def step_back(ring: Ring, back: tuple) -> tuple:
+        steps, to_args, to_state = back
         state, found = unpack(row_of(ring, lax.rem(steps - 1, slots)), row)
         both = pinned_in_loop(args, steps), state
         floats, rest = eqx.partition(both, (varied[0], eqx.is_inexact_array))
@@ -175,11 +176,11 @@ def _walked_back(
         return steps - 1, jax.tree.map(jnp.add, to_args, more), to_state
 
     def through_ring(carry: tuple) -> tuple:
-        ring, anchor, *back = carry
+        ring, anchor, back = carry[0], carry[1], carry[2:]
         until = jnp.where(loop.way.kept & (back[0] == total), 0, back[0])
         ring, anchor = _refilled(loop, args, start, anchor, until, ring)
         oldest = jnp.maximum(back[0] - slots, 0)
-        back = lax.while_loop(lambda b: b[0] > oldest, lambda b: step_back(ring, *b), tuple(back))
+        back = lax.while_loop(lambda b: b[0] > oldest, partial(step_back, ring), back)
         return ring, anchor, *back
 
     ring = ring if loop.way.kept else _empty_ring(loop, args, first)

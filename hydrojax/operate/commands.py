@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hydrojax.backend.indexing import max_at, take
 from hydrojax.network.logic import Action, Status
@@ -48,7 +48,7 @@ class Actions(eqx.Module):
     slot: Int[Array | np.ndarray, " action"]
     value: Float[Array, "3 action"]
     sets: Bool[Array, "3 action"]
-    enabled: Bool[Array, "*action"] | bool
+    enabled: Bool[ArrayLike, "*action"]
 
     @classmethod
     def of(
@@ -57,7 +57,7 @@ class Actions(eqx.Module):
         targets: Targets,
         action: Int[np.ndarray, " action"],
         setting: Float[Array, " action"],
-        enabled: Bool[Array, "*action"] | bool,
+        enabled: Bool[ArrayLike, "*action"],
     ) -> "Actions":
         """OPEN runs a pump at full speed and frees a valve of its setting. A speed of 0 closes.
 

@@ -54,7 +54,7 @@ class _Layout(NamedTuple):
     """How arrays make up a run and its carry. The run's `leaves` are static, or places."""
 
     run: Any
-    leaves: list[tuple[int | None, Any]]
+    leaves: Sequence[tuple[int | None, Any]]
     carry: Any
 
     def run_of(self, arrays: Sequence[Array]) -> Run:
@@ -73,7 +73,7 @@ class _Programs:
         self._latest: tuple[Arrays, Arrays, Arrays] | None = None
         given = [Shape(*shape) for shape in signature.shapes]
         self._set_up = Executable(
-            self._traced_set_up, ("set_up", signature), given, device, brief=True
+            self._traced_set_up, "set_up", signature, given, device, brief=True
         )
         self._reused, self._made = self._set_up.note
         self._run = [given[at] for at in self._reused] + self._set_up.outputs[: self._made]
@@ -113,8 +113,9 @@ class _Programs:
             *map(Shape.of, jax.tree.leaves(state)),
             *shelf.shapes,
         ]
-        traced, identity = partial(self._traced_block, saving), ("block", (self._signature, saving))
-        return Executable(traced, identity, shapes, self._device, donated=len(shelf.shapes)), shelf
+        traced, identity = partial(self._traced_block, saving), (self._signature, saving)
+        tables = len(shelf.shapes)
+        return Executable(traced, "block", identity, shapes, self._device, donated=tables), shelf
 
     def _traced_block(self, saving: Signature, *arrays: Array) -> tuple[Arrays, None]:
         if self._layout is None:  # the set-up came from the cache
@@ -188,6 +189,7 @@ class Blocks:
         programs = _programs(signature, device_for(arrays), self._length)
         self._block, self._shelf = programs.block(saving)
         self._run, self._carry = programs.set_up(arrays)
+        self._block.ready()
 
     def advance(self, stops: Stops, keep: Callable[[int, PyTree], None]) -> int:
         """Go through the first few of the `stops`, and give their count. `keep` gets that too, and

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from hydrojax.backend.frozen import freeze
-from hydrojax.backend.tracing import adoptable, arrays_for, beside, is_staged, on_device
+from hydrojax.backend.tracing import adoptable, arrays_for, beside, on_device
 from hydrojax.network.network import Network
 from hydrojax.network.schedule import Schedule, ScheduleFunction
 from hydrojax.run.blocks import Blocks
@@ -17,7 +17,7 @@ from hydrojax.run.case import case_of
 from hydrojax.run.plan import Plan, Stops
 from hydrojax.run.result import QUANTITIES, Kind, Result, State, blank_state, result_of
 from hydrojax.run.scanning import Named, Scan, way_for
-from hydrojax.run.watching import watching
+from hydrojax.run.watching import Watcher
 
 
 class Course:
@@ -29,6 +29,7 @@ class Course:
         plan: Plan,
         schedule: Schedule | ScheduleFunction | None,
         initial: State | None,
+        progress: bool,
         meter: Any = None,
     ) -> None:
         self.plan, self.done, self._topology, self._meter = plan, 0, net.topology, meter
@@ -36,6 +37,12 @@ class Course:
         self._t0 = 0.0 if initial is None else initial.time
         self._stops, self._earlier_steps = plan.stops, 0
         self._begin(net, schedule, initial, False)
+        # A scan moves the meter itself.
+        self.watcher = Watcher(plan.stops.end, progress, meter if self._is_plain else None)
+
+    @property
+    def _is_plain(self) -> bool:
+        return isinstance(self._engine, Blocks)
 
     def copy(self) -> "Course":
         twin = copy.copy(self)
@@ -66,23 +73,20 @@ class Course:
             save = Named(save, net.topology) if callable(save) else save
             self._engine = Scan(case, save, last, way_for(plan, net.topology), self._meter)
 
-    def until(self, stop: int, progress: bool = False) -> Result:
+    def until(self, stop: int) -> Result:
         """The result of the stops from the last that was done up to this one, and not with it."""
         plan, engine = self.plan, self._engine
         rows = plan.rows[slice(*np.searchsorted(plan.rows, [self.done, stop]))]
-        plain = isinstance(engine, Blocks)
-        gathered = _Copied(len(rows)) if plain else _Joined()
+        gathered = _Copied(len(rows)) if self._is_plain else _Joined()
 
         def keep(count: int, block: PyTree) -> None:
             within = slice(*np.searchsorted(rows, [self.done, self.done + count]))
             gathered.add(block, rows[within] - self.done, within)
 
-        bar = progress and not is_staged()
-        with watching(plan.stops.end, bar, self._meter if plain else None) as passed:
-            while self.done < stop:
-                count = engine.advance(self._stops.part(slice(self.done, stop)), keep)
-                passed(self.done, self.done + count)
-                self.done += count
+        while self.done < stop:
+            count = engine.advance(self._stops.part(slice(self.done, stop)), keep)
+            self.watcher.passed(self.done, self.done + count)
+            self.done += count
 
         final = engine.final(self._topology, self._kind)
         xp = arrays_for(self._t0)

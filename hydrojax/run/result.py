@@ -220,10 +220,16 @@ def blank_state(topology: Topology, kind: Kind = "transient") -> State:
         name: np.zeros(len(getattr(topology, f"{per}_ids")), np.int8 if name == "status" else float)
         for name, (per, _) in QUANTITIES.items()
     }
-    places: Any = np.zeros(links, bool), np.zeros(nodes, bool), np.full(2, -1)
+    nothing: Any = (
+        np.zeros((), np.int32),
+        time,
+        np.zeros(links, bool),
+        np.zeros(nodes, bool),
+        np.full(2, -1),
+    )
     fields |= {
         "ok": np.array(True),
-        "failure": Failure(topology, *(np.zeros((), np.int32), time), *places),
+        "failure": Failure(topology, *nothing),
         "time": time,
         "_command": np.zeros((3, links)),
         "_draw": outlets,

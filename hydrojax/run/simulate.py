@@ -1,6 +1,7 @@
 """`simulate`: its arguments, and their defaults."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from typing import TYPE_CHECKING, Any, Literal
 
 from jaxtyping import ArrayLike, PyTree
@@ -70,7 +71,7 @@ def simulate(
             quicker in that one.
         max_steps: the most steps between two reports.
         progress_meter: a Diffrax meter, which moves at each report.
-        progress: show a progress bar. Under `jit` there is none.
+        progress: show a progress bar, unless the run takes only a moment or is under `jit`.
 
     Raises:
         SimulationError: if the run fails and `throw` is set, or if its result would not fit in
@@ -78,8 +79,10 @@ def simulate(
     """
     options = dict(locals())
     require_network(net, schedule, initial)
-    course = Course(net, plan_run(net.topology, options), schedule, initial, progress_meter)
-    result = course.until(len(course.plan.stops.end), progress)
+    plan = plan_run(net.topology, options)
+    course = Course(net, plan, schedule, initial, progress, progress_meter)
+    with closing(course.watcher):
+        result = course.until(len(plan.stops.end))
     return checked(result) if throw else result
 
 

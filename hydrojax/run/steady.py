@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 from jaxtyping import ArrayLike
 
 from hydrojax.backend.tracing import as_floats, is_traced
@@ -59,7 +58,7 @@ def _at_rest(
     tanks: bool,
 ) -> State:
     require_network(net, schedule)
-    time = as_floats(time) if is_traced(time) else np.array(seconds("time", time, 0.0, zero=True))
+    time = as_floats(time if is_traced(time) else seconds("time", time, 0.0, zero=True))
     status = {} if status is None else dict(status.items())
     case = case_of(net, schedule, plain=not is_traced((time, status)))
     overrule = overrule_for(net.topology, status) if status or case.plain else None

@@ -11,6 +11,7 @@ from hydrojax.backend.tracing import arrays_for, is_traced, on_device
 from hydrojax.network.network import Network
 from hydrojax.network.params import Params
 from hydrojax.network.schedule import Schedule, ScheduleFunction
+from hydrojax.operate.orders import orders_for
 from hydrojax.run.case import require_network
 from hydrojax.run.course import Course
 from hydrojax.run.plan import plan_run, seconds
@@ -37,8 +38,8 @@ class Stepper:
 
     Args:
         net: the network.
-        stretch: seconds, a whole number of report steps. By default one.
-        **options: those of `simulate`, but for `progress` and `progress_meter`.
+        stretch: seconds, a whole number of report steps. By default one, and `math.inf` for all.
+        **options: those of `simulate`, but for `progress_meter`.
 
     Attributes:
         net: the network, with the changes so far.
@@ -46,24 +47,29 @@ class Stepper:
     """
 
     def __init__(self, net: Network, stretch: float | None = None, **options: Any) -> None:
-        options = completed(options, "progress", "progress_meter")
-        self._schedule, self._initial = options["schedule"], options["initial"]
-        require_network(net, self._schedule, self._initial)
+        self._options = options = completed(options, "progress_meter")
+        self._net, self._schedule = net, options["schedule"]
+        require_network(net, self._schedule, options["initial"])
         step = seconds("report_step", options["report_step"], net.topology.times.report_step)
-        stretch = seconds("stretch", stretch, step)
-        if not (count := round(stretch / step)) or not math.isclose(count * step, stretch):
-            raise ValueError(
-                f"`stretch` must be a whole number of report steps, but is {stretch:g} s, and "
-                f"`report_step` is {step:g} s."
-            )
-        self._plan, self._throw = plan_run(net.topology, options, stretch), options["throw"]
-        self._net, self.duration = net, float(self._plan.stops.end[-1])
-        marks = step * np.arange(count, self.duration / step - 1e-6, count)
+        if stretch != math.inf:
+            stretch = seconds("stretch", stretch, step)
+            if not math.isclose(round(stretch / step) * step, stretch):
+                raise ValueError(
+                    f"`stretch` must be a whole number of report steps, but is {stretch:g} s, and "
+                    f"`report_step` is {step:g} s."
+                )
+        assert stretch is not None
+        self._plan = plan_run(net.topology, options, stretch)
         ends = self._plan.stops.end
+        self.duration = float(ends[-1])
+        count = round(min(stretch / step, len(ends)))
+        marks = step * np.arange(count, self.duration / step - 1e-6, count)
         self._ends = [*np.searchsorted(ends, marks, "right").tolist(), len(ends)][::-1]
-        self._course: Course | None = None
-        self._state: State | None = None
-        self._changed, self._told = False, set()
+        self._state: State | None = options["initial"]
+        self._course, self._changed, self._told = self._begun(), False, set()
+
+    def _begun(self) -> Course:
+        return Course(self._net, self._plan, self._schedule, self._state, self._options["progress"])
 
     @property
     def net(self) -> Network:
@@ -75,17 +81,19 @@ class Stepper:
     def __next__(self) -> Result:
         if not self._ends:
             raise StopIteration
-        if self._course is None:
-            self._course = Course(self._net, self._plan, self._schedule, self._initial)
         course = self._course.copy()  # so that a stretch that is interrupted can be taken again
-        if self._changed and self._state is not None:
+        if self._changed and course.done and self._state is not None:
             course.resume(self._net, self._schedule, self._state)
+        elif self._changed:
+            course = self._begun()
         result = course.until(self._ends[-1])
         self._course, self._state, self._changed = course, result.final, False
         self._ends.pop()
-        if not is_traced(result.ok) and not np.all(np.asarray(result.ok)):
+        if not is_traced(result.ok) and not np.asarray(result.ok):
             self._ends.clear()
-        return checked(result, self._told) if self._throw else result
+        if not self._ends:
+            course.watcher.close()
+        return checked(result, self._told) if self._options["throw"] else result
 
     def change(
         self, *, schedule: Schedule | ScheduleFunction | None = _UNCHANGED, **params: ArrayLike
@@ -98,13 +106,13 @@ class Stepper:
         net = self._net.replace(**params)
         schedule = self._schedule if schedule is _UNCHANGED else schedule
         require_network(net, schedule)
+        orders_for(
+            net.topology, schedule, roomy=False
+        )  # so that a mistake leaves the run as it was
         if self._state is not None:
             for name in set(params).intersection(_ONLY_AT_THE_START):
                 raise ValueError(f"`{name}` cannot change once the run has started.")
             self._state = _recommanded(self._state, self._net.params, net.params)
-        elif self._initial is not None:
-            self._initial = _recommanded(self._initial, self._net.params, net.params)
-        self._course = self._course if self._state is not None else None
         self._net, self._schedule, self._changed = net, schedule, True
 
 

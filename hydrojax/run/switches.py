@@ -17,24 +17,30 @@ class Switch(NamedTuple):
     exact: bool
 
 
-def switches(result: Result) -> list[Switch]:
-    """Commands have exact times, if `switch_time` was saved. The rest are seen at the reports."""
+def switches(result: Result, before: Result | None = None) -> list[Switch]:
+    """Commands have exact times, if `switch_time` was saved. The rest are seen at the reports.
+
+    Those since the last row of the stretch `before` count too.
+    """
     if result.status is None:
         return []
-    time, status = np.asarray(result.time), np.asarray(result.status)
-    switched, setting = (
-        np.zeros(status.shape) if table is None else np.asarray(table)
-        for table in (result.switch_time, result.setting)
-    )
+
+    def rows(name: str) -> np.ndarray:
+        if getattr(result, name) is None:
+            return np.zeros(rows("status").shape)
+        earlier = [] if before is None else [np.asarray(getattr(before, name))[-1:]]
+        return np.concatenate([*earlier, np.asarray(getattr(result, name))])
+
+    time, status, switched, setting = map(rows, ("time", "status", "switch_time", "setting"))
     commanded, found = np.diff(switched, axis=0) != 0, []
     changed = (commanded | (np.diff(status, axis=0) != 0)) & (status[1:] >= 0)
-    for before, link in np.argwhere(changed).tolist():
-        row = before + 1
+    for last, link in np.argwhere(changed).tolist():
+        row = last + 1
         state = Status(status[row, link]).name.lower()
-        if commanded[before, link] and time[before] < switched[row, link] <= time[row]:
-            if setting[row, link] != setting[before, link]:
+        if commanded[last, link] and time[last] < switched[row, link] <= time[row]:
+            if setting[row, link] != setting[last, link]:
                 state += f", set to {setting[row, link]:.4g}"
             found.append(Switch(float(switched[row, link]), link, state, True))
-        elif status[row, link] != status[before, link]:
+        elif status[row, link] != status[last, link]:
             found.append(Switch(float(time[row]), link, state, False))
     return sorted(found)

@@ -1,7 +1,5 @@
 """Showing how far a run has got, from the host, between its blocks."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import equinox as eqx
@@ -9,33 +7,36 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from hydrojax.backend.tracing import is_staged
 
-@contextmanager
-def watching(
-    ends: Float[np.ndarray, " stop"], bar: bool, meter: Any
-) -> Iterator[Callable[[int, int], None]]:
-    """Gives a function to call with each span of stops that is passed.
 
-    A Diffrax `meter` moves once for each of them.
-    """
-    with ExitStack() as stack:
-        shown = state = None
-        if bar:
+class Watcher:
+    """A progress `bar` appears if a run outlasts its first block. A Diffrax `meter` moves once for
+    each stop. They stop at these `ends`."""
+
+    def __init__(self, ends: Float[np.ndarray, " stop"], bar: bool, meter: Any = None) -> None:
+        self._ends, self._meter = ends, meter
+        self._wants_bar, self._bar = bar and not is_staged(), None
+        self._state = meter and _call(meter, "init")
+
+    def passed(self, first: int, last: int) -> None:
+        """The run has gone through this span of its stops."""
+        if self._wants_bar and self._bar is None and last < len(self._ends):
             from hydrojax.progress import progress_bar  # tqdm is slow to import
 
-            shown = stack.enter_context(progress_bar("Simulating", "stops", len(ends), True))
-        if meter is not None:
-            state = _call(meter, "init")
-            stack.callback(lambda: (_call(meter, "close", state), jax.effects_barrier()))
+            self._bar = progress_bar("Simulating", "reports", len(self._ends), True)
+        if self._bar is not None:
+            self._bar.update(last - self._bar.n)
+        for end in self._ends[first:last] if self._meter else ():
+            share = np.array(end / max(self._ends[-1], 1e-6))
+            self._state = _call(self._meter, "step", self._state, share)
 
-        def passed(first: int, last: int) -> None:
-            nonlocal state
-            if shown is not None:
-                shown.update(last - first)
-            for end in ends[first:last] if meter is not None else ():
-                state = _call(meter, "step", state, np.array(end / max(ends[-1], 1e-6)))
-
-        yield passed
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        if self._meter:
+            _call(self._meter, "close", self._state)
+            jax.effects_barrier()
 
 
 @eqx.filter_jit  # A meter is written to be traced.

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from hydrojax.errors import StudyError, StudyWarning, suggestion
 from hydrojax.network.network import Network, element_ids
@@ -75,12 +75,12 @@ class Block(eqx.Module):
     base: Float[np.ndarray, " entry"]
     step: Float[np.ndarray, " entry"] | None
 
-    def values(self, z: Array) -> Float[Array, " entry"]:
+    def values(self, z: ArrayLike) -> Float[Array, " entry"]:
         own = jnp.asarray(z)[self.unknown]
         return jnp.exp(own) * self.base if self.step is None else own * self.step + self.base
 
 
-def applied(blocks: Sequence[Block], params: Params, z: Float[Array, " unknown"]) -> Params:
+def applied(blocks: Sequence[Block], params: Params, z: Float[ArrayLike, " unknown"]) -> Params:
     for block in blocks:
         old = getattr(params, block.name)
         new = old.ravel().at[block.entry].set(block.values(z)).reshape(old.shape)

@@ -3,10 +3,13 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
-from hydrojax.files import write_atomically
+import numpy as np
+
+from hydrojax.files import replacing, write_atomically
 
 # What a spreadsheet would run as a formula, or turn into a date or another spelling of a number.
 _MISTAKEN = re.compile(
@@ -25,10 +28,23 @@ def as_text(cell: str) -> str:
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
     """Strings stay text in a spreadsheet, and numbers keep ten digits."""
+    write_atomically(path, _encoded(header, rows))
+
+
+@contextmanager
+def growing_csv(path: Path, header: Sequence[str]) -> Iterator[Callable[[np.ndarray], None]]:
+    """As `write_csv`, with a function that adds rows of numbers. The file appears at the end."""
+    line = b",".join([b"%.10g"] * len(header)) + b"\n"
+    with replacing(path) as write:
+        write(_encoded(header, ()))
+        yield lambda rows: write(b"".join([line % tuple(row.tolist()) for row in rows]))
+
+
+def _encoded(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(as_text, header))
     writer.writerows([as_text(c) if isinstance(c, str) else f"{c:.10g}" for c in r] for r in rows)
     content = text.getvalue()
     # Excel reads UTF-8 only after a byte-order mark.
-    write_atomically(path, content.encode("ascii" if content.isascii() else "utf-8-sig"))
+    return content.encode("ascii" if content.isascii() else "utf-8-sig")

@@ -47,7 +47,7 @@ class StepSizes(eqx.Module):
             unused, time, NEVER, _judged(dynamics, y), dt0, dynamics, unused, self.error_order
         )
         state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
-        return Pace(self._rounded(end - time), lax.stop_gradient(state))
+        return Pace(self._rounded(jnp.subtract(end, time)), lax.stop_gradient(state))
 
     def landing(
         self, dynamics: Dynamics, y: Transient, time: Time, until: Time, wanted: Time

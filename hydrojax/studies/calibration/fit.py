@@ -126,7 +126,7 @@ def calibrate(
     switching = bool(
         net.tank_ids or net.topology.controls.link.size or net.topology.rules.link.size
     )
-    with progress_bar("Compiling", "trials", None, progress) as bar:
+    with progress_bar("Starting", "trials", None, progress) as bar:
         before, failure = simulated(start)
         if not np.isfinite(before[: len(seen.time)]).all():
             raise SimulationError(f"The network fails before it is fitted. {failure.explain()}")

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from hydrojax.analysis.margins import pbh_margin, stability_margin
 from hydrojax.analysis.response import Response, linear_response
 from hydrojax.analysis.sensitivity import rank_parameters
 from hydrojax.analysis.variation import Variation
+from hydrojax.backend.programs import program
 from hydrojax.inp.examples import example
 from hydrojax.network.network import Network
 from hydrojax.network.units import HOUR
@@ -45,7 +45,7 @@ class Procedures(NamedTuple):
     total: pd.Series
 
 
-@eqx.filter_jit
+@program
 def _matrix_errors(variation: Variation) -> tuple[jax.Array, jax.Array]:
     ones = jnp.ones(variation.size)
     nominal, slope = jax.jvp(variation.diagonal, (0 * ones,), (ones,))

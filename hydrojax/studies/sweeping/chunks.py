@@ -14,6 +14,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from hydrojax.backend.checks import without_checks
+from hydrojax.backend.executables import Shape
+from hydrojax.backend.programs import Signature, compile_for
+from hydrojax.backend.store import Entry
 from hydrojax.errors import StudyError
 from hydrojax.run.failure import Failure
 
@@ -98,16 +101,28 @@ class Scenario:
         self.call = jax.jit(on_leaves)
         self.input_shapes = list(shapes)
         self.runner = cache(partial(Runner, self))
-        self.shapes, failures = self.call.eval_shape(self.input_shapes)
+        # A function of our own is known without tracing it. A user's could have changed.
+        identity = function, structure, keys, list(map(Shape.of, shapes))
+        entry = Entry.of(("returns", identity), jax.local_devices()[0])
+        self.identity = entry and identity
+        if not (returned := entry and entry.read()):
+            returned = jax.tree.map(_described, self.call.eval_shape(self.input_shapes))
+            if entry:
+                entry.write(returned)
+        self.shapes = returned[0]
         if not jax.tree.leaves(self.shapes):
             raise StudyError("The function returns no arrays.")
-        carried = jax.tree.leaves((self.input_shapes, self.shapes, failures))
+        carried = jax.tree.leaves((self.input_shapes, returned))
         self.bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in carried)
 
     def working_bytes(self) -> int:
         """What the device needs while it runs one scenario. Finding out means compiling."""
         memory: Any = self.call.lower(self.input_shapes).compile().memory_analysis()
         return memory.temp_size_in_bytes
+
+
+def _described(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
 _remembered = lru_cache(maxsize=4)(Scenario)
@@ -118,24 +133,32 @@ class Runner:
 
     def __init__(self, scenario: Scenario, size: int, batch: int, devices: Sequence[Any]) -> None:
         self._size = size + -size % (batch * len(devices))
-        mesh, split = Mesh(np.array(devices), ("scenario",)), PartitionSpec("scenario")
-        self._sharding = NamedSharding(mesh, split)
-
-        def share(leaves: list[Any]) -> Any:
-            return lax.map(scenario.call, leaves, batch_size=batch if batch > 1 else None)
-
-        self._program = jax.jit(
-            jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-        )
+        self._scenario, self._batch, self._devices = scenario, batch, devices
         self._compiled, self._compiling = None, Lock()
 
     def __call__(self, inputs: Inputs) -> Chunk:
-        padded = inputs.rows(np.minimum(np.arange(self._size), inputs.scenarios - 1))
-        leaves = jax.device_put(padded.leaves, self._sharding)
+        leaves = inputs.rows(np.minimum(np.arange(self._size), inputs.scenarios - 1)).leaves
         with self._compiling:  # or every thread would compile for itself
-            self._compiled = self._compiled or self._program.lower(leaves).compile()
-        found = jax.tree.map(lambda x: np.array(x)[: inputs.scenarios], self._compiled(leaves))
+            self._compiled = self._compiled or self._compile(leaves)
+        found = jax.tree.map(lambda x: np.array(x)[: inputs.scenarios], self._compiled(*leaves))
         return _flagged(jax.tree.leaves(found[0]), found[1])
+
+    def _share(self, *leaves: Any) -> Any:
+        batch = self._batch if self._batch > 1 else None
+        return lax.map(self._scenario.call, list(leaves), batch_size=batch)
+
+    def _compile(self, leaves: list[np.ndarray]) -> Callable[..., Any]:
+        if len(self._devices) == 1:
+            signature, _ = Signature.split(*jax.tree.flatten(leaves))
+            identity = self._scenario.identity and (self._scenario.identity, self._batch)
+            return compile_for(self._share, "sweep", identity, signature, *self._devices)
+        mesh, split = Mesh(np.array(self._devices), ("scenario",)), PartitionSpec("scenario")
+        spread = partial(jax.device_put, device=NamedSharding(mesh, split))
+        shared = jax.shard_map(
+            self._share, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+        )
+        compiled = jax.jit(shared).lower(*spread(leaves)).compile()
+        return lambda *leaves: compiled(*spread(leaves))
 
 
 def _flagged(values: list[np.ndarray], failures: list[Failure]) -> Chunk:

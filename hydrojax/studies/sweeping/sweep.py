@@ -102,7 +102,7 @@ def sweep(
     threads = threads or (max(_cores() // len(devices), 1) if on_cpu else 1)
     workers = threads if client is None else max(sum(client.nthreads().values()), 1)
 
-    with progress_bar("Compiling", "scenarios", given.scenarios, progress) as bar:
+    with progress_bar("Starting", "scenarios", given.scenarios, progress) as bar:
         scenario = Scenario.of(fn, given)
         if batch_size is None and not on_cpu:
             batch_size = int(memory // (scenario.working_bytes() + _COPIES * scenario.bytes)) or 1
