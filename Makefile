@@ -37,6 +37,7 @@ paper: $(VENV)/.installed
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python benchmarks/speed.py $(NETWORKS)
+	$(BIN)/python benchmarks/starting.py $(SHARED)
 	$(BIN)/python benchmarks/shares.py $(NETWORKS)/Net6.inp $(NETWORKS)/PacificCity.inp
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/studies.py $(SHARED)

@@ -46,6 +46,7 @@ nav:
       - Command line: command-line.md
       - Parameters: parameters.md
       - Results: results.md
+      - Compiling and the cache: compiling.md
       - Limits and errors: limits.md
       - API: api.md
   - Background:

@@ -7,9 +7,6 @@ timed. On a GPU this runs unchanged.
 import argparse
 import os
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -84,34 +81,6 @@ def one_core(path: Path) -> Figures:
     return figures
 
 
-def first_run(path: Path) -> float:
-    net, simulate = hj.read_inp(path), hj.simulate
-    return seconds(lambda: simulate(net, model="quasi-steady", duration=DAY))
-
-
-def first_gradient(path: Path) -> float:
-    net, _ = hj.read_inp(path), hj.simulate
-    gradient = jax.jit(jax.value_and_grad(mean_head(net)))
-    return seconds(lambda: gradient(net.params.roughness))
-
-
-def importing_jax() -> float:
-    """A yardstick for the times that are not ratios."""
-    return seconds(lambda: subprocess.run([sys.executable, "-c", "import jax"], check=True).args)
-
-
-def first_calls(path: Path) -> Figures:
-    runs, imports = zip(
-        *((in_new_process(first_run, path), importing_jax()) for _ in range(3)), strict=True
-    )
-    return {
-        "first run, median of three (s)": statistics.median(runs),
-        "first run, worst of three (s)": max(runs),
-        "first gradient (s)": in_new_process(first_gradient, path),
-        "importing JAX, for scale (s)": statistics.median(imports),
-    }
-
-
 def epanet_scenarios(path: Path, roughness: np.ndarray, factors: np.ndarray) -> float:
     """The seconds spent in the hydraulic loop."""
     (net, project), spent = epanet(path), 0.0
@@ -161,20 +130,8 @@ def weekly_gradient(path: Path) -> float:
     return peak_gigabytes()
 
 
-def command() -> list[tuple[float, float]]:
-    """`hydrojax simulate Net3` with an empty cache and then several times more, each beside the
-    time to import JAX."""
-    words = [Path(sys.executable).with_name("hydrojax"), "simulate", "Net3"]
-    with tempfile.TemporaryDirectory() as folder:
-        options = {"env": os.environ | {"HYDROJAX_CACHE": folder}, "capture_output": True}
-        return [
-            (seconds(lambda: subprocess.run(words, check=True, **options).stdout), importing_jax())
-            for _ in range(6)
-        ]
-
-
 def main() -> None:
-    parts = ("run", "first", "throughput", "week", "command")
+    parts = ("run", "throughput", "week")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("networks", nargs="*", default=NETWORKS)
@@ -187,8 +144,6 @@ def main() -> None:
         figures = in_new_process(one_core, path, one_core=True) if "run" in options.only else {}
         if "throughput" in options.only:
             figures |= in_new_process(throughput, path, options.scenarios)
-        if "first" in options.only:
-            figures |= first_calls(path)
         results.append(figures)
     rows = {label: [figures.get(label) for figures in results] for f in results for label in f}
     for label, values in rows.items():
@@ -197,10 +152,6 @@ def main() -> None:
     if "week" in options.only:
         peak = in_new_process(weekly_gradient, options.folder / "Net6.inp")
         print(f"A week's gradient on Net6: the process peaks at {peak:.2f} GB")
-    if "command" in options.only:
-        (first, *later), imports = zip(*command(), strict=True)
-        print(f"hydrojax simulate Net3: {first:.1f} s, then", ", ".join(f"{t:.2f}" for t in later))
-        print(f"Importing JAX alone: {statistics.median(imports):.2f} s")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,9 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+# What is said to include compiling must do so.
+os.environ["HYDROJAX_CACHE"] = ""
+
 DAY = 86400.0
 Task = Callable[[], object]
 

@@ -93,6 +93,7 @@ def test_simulate_writes_tables_with_units_and_leaves_the_input_alone(file, tmp_
 
 def test_the_summary_and_tables_are_the_same_in_stretches(file, tmp_path, monkeypatch):
     words = "simulate", file, "--model", "quasi-steady", "--duration", "49.5h", "--out", tmp_path
+    file.write_text(SMALL.replace("[TIMES]", " LINK U OPEN IF NODE T BELOW 2\n[TIMES]"))
 
     def outputs():
         printed = hydrojax(*words).stdout

@@ -44,7 +44,7 @@ def test_the_verdict_is_converged_only_once_a_further_step_would_not_matter(fall
     for _ in range(8):
         flow, verdict = (flow, verdict) if verdict.converged else step_from(flow)
     assert verdict.converged and verdict.settled
-    assert step_from(flow)[0] == pytest.approx(flow, abs=1e-9)
+    assert step_from(flow)[0] == pytest.approx(float(flow), abs=1e-9)
 
 
 def chosen(wanted, iteration=0, rounds=0, changes=(0, 0, 0), **verdict):

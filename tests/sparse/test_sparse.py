@@ -127,7 +127,7 @@ def test_a_dense_core_in_tiles_gives_the_same_answers(monkeypatch, seed, nodes, 
 
 def in_numpy(program, x, v, width):
     """Run a program as an accelerator does: a chunk reads everything before it writes."""
-    x, parts = x.copy(), [steps for steps in (program.updates, program.products) if steps]
+    x, parts = x.copy(), [steps for steps in (program.singles, program.products) if steps]
     chunks = []
     for kind, steps in enumerate(parts):
         table, place = steps.chunks(width)
