@@ -123,7 +123,7 @@ class _Programs:
             jax.eval_shape(lambda *given: self._traced_set_up(*given)[0], *given)
         assert self._layout is not None
         run, rest = self._layout.run_of(arrays), iter(arrays[len(self._run) :])
-        (stops, count), save = islice(rest, 2), saving.join(rest)
+        stops, count, save = next(rest), next(rest), saving.join(rest)
         state = state_structure(run.model.operation.system.topology, "transient")
         carry, last = (x.unflatten(islice(rest, x.num_leaves)) for x in (self._layout.carry, state))
         return jax.tree.leaves(_through(run, stops, count, save, (carry, last, list(rest)))), None

@@ -14,6 +14,7 @@ from hydrojax.network.network import Network
 from hydrojax.network.schedule import Schedule, ScheduleFunction
 from hydrojax.run.blocks import Blocks
 from hydrojax.run.case import case_of
+from hydrojax.run.failure import Failure
 from hydrojax.run.plan import Plan, Stops
 from hydrojax.run.result import QUANTITIES, Kind, Result, State, blank_state, result_of
 from hydrojax.run.scanning import Named, Scan, way_for
@@ -51,13 +52,17 @@ class Course:
 
     def resume(
         self, net: Network, schedule: Schedule | ScheduleFunction | None, state: State
-    ) -> None:
-        """Go on from `state`, which is at the last stop, with other parameters or orders."""
+    ) -> Failure:
+        """Go on from `state`, which is at the last stop, with other parameters or orders.
+
+        Gives any failure to do so.
+        """
         self._earlier_steps, offset = self._steps(), self.plan.stops.end[self.done - 1]
         start, end, kept = self.plan.stops
         self._stops = Stops(start - offset, end - offset, kept)
         self._begin(net, schedule, state, True)
         self._engine.advance(self.plan.stops.part(slice(1)), lambda count, rows: None)
+        return self._engine.final(self._topology, self._kind).failure
 
     def _begin(self, net: Network, schedule: Any, initial: State | None, resumed: bool) -> None:
         plan, save, last = self.plan, self.plan.save, initial if resumed else None

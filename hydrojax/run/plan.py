@@ -99,7 +99,7 @@ def plan_run(topology: Topology, options: Mapping[str, Any], held: float = math.
         expected = 32 if method.controller else math.ceil(report_step / dt0) + 4
         most = 16 * (expected + 1000 * hours)
         if method.controller:
-            expected = math.ceil(128 * max(report_step / 3600, 0.25))
+            expected = math.ceil(64 * max(report_step / 3600, 0.5))
     elif model == "quasi-steady":
         _refuse_unused(options, "solver", "stepsize_controller", "dt0")
         switches = len(topology.controls.link) + len(topology.rules.link) + len(topology.tank_ids)

@@ -5,19 +5,21 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from hydrojax.backend.tracing import arrays_for, is_traced, on_device
+from hydrojax.errors import SimulationError
 from hydrojax.network.network import Network
 from hydrojax.network.params import Params
 from hydrojax.network.schedule import Schedule, ScheduleFunction
-from hydrojax.operate.orders import orders_for
 from hydrojax.run.case import require_network
 from hydrojax.run.course import Course
+from hydrojax.run.failure import Failure
 from hydrojax.run.plan import plan_run, seconds
 from hydrojax.run.raising import checked
 from hydrojax.run.result import Result, State
 from hydrojax.run.simulate import completed
+from hydrojax.solve.fault import Reason
 
 _UNCHANGED: Any = object()
 # The state has taken their place, or would no longer fit them.
@@ -34,7 +36,7 @@ class Stepper:
 
     Joined, the rows are those of `simulate`. The first stretch has the row for the start too.
     Energy, cost, `steps` and `warnings` count from the start of the run. Nothing is computed ahead
-    or kept behind, and a stretch that fails is the last.
+    or kept behind, and a stretch that fails is the last. `copy.copy` gives a branch.
 
     Args:
         net: the network.
@@ -64,12 +66,13 @@ class Stepper:
         self.duration = float(ends[-1])
         count = round(min(stretch / step, len(ends)))
         marks = step * np.arange(count, self.duration / step - 1e-6, count)
-        self._ends = [*np.searchsorted(ends, marks, "right").tolist(), len(ends)][::-1]
+        self._ends = np.append(np.searchsorted(ends, marks, "right"), len(ends))
         self._state: State | None = options["initial"]
-        self._course, self._changed, self._told = self._begun(), False, set()
+        self._course, self._told = self._begun(net, self._schedule, self._state), set()
+        self._has_failed = False
 
-    def _begun(self) -> Course:
-        return Course(self._net, self._plan, self._schedule, self._state, self._options["progress"])
+    def _begun(self, net: Network, schedule: Any, initial: State | None) -> Course:
+        return Course(net, self._plan, schedule, initial, self._options["progress"])
 
     @property
     def net(self) -> Network:
@@ -79,20 +82,16 @@ class Stepper:
         return self
 
     def __next__(self) -> Result:
-        if not self._ends:
+        if not self._ends.size:
             raise StopIteration
         course = self._course.copy()  # so that a stretch that is interrupted can be taken again
-        if self._changed and course.done and self._state is not None:
-            course.resume(self._net, self._schedule, self._state)
-        elif self._changed:
-            course = self._begun()
-        result = course.until(self._ends[-1])
-        self._course, self._state, self._changed = course, result.final, False
-        self._ends.pop()
-        if not is_traced(result.ok) and not np.asarray(result.ok):
-            self._ends.clear()
-        if not self._ends:
+        result = course.until(int(self._ends[0]))
+        self._course, self._state = course, result.final
+        self._has_failed = not is_traced(result.ok) and not np.asarray(result.ok)
+        self._ends = self._ends[:0] if self._has_failed else self._ends[1:]
+        if not self._ends.size:
             course.watcher.close()
+        self._told = set(self._told)  # a copy of this stepper has warnings of its own
         return checked(result, self._told) if self._options["throw"] else result
 
     def change(
@@ -101,19 +100,38 @@ class Stepper:
         """Go on with other parameters, as for `Network.replace`, or with another `schedule`.
 
         The tanks keep their levels, and the links their commands, except that a new `pump_speed`
-        or `valve_setting` takes effect at once. So does a ramp that was under way.
+        or `valve_setting` takes effect at once. So does a ramp that was under way. A change that
+        is refused leaves the run as it was.
         """
-        net = self._net.replace(**params)
+        if self._has_failed:
+            raise SimulationError("The run has failed, so it cannot go on with a change.")
+        net, state = self._net.replace(**params), self._state
         schedule = self._schedule if schedule is _UNCHANGED else schedule
         require_network(net, schedule)
-        orders_for(
-            net.topology, schedule, roomy=False
-        )  # so that a mistake leaves the run as it was
-        if self._state is not None:
+        if state is not None:
             for name in set(params).intersection(_ONLY_AT_THE_START):
                 raise ValueError(f"`{name}` cannot change once the run has started.")
-            self._state = _recommanded(self._state, self._net.params, net.params)
-        self._net, self._schedule, self._changed = net, schedule, True
+            state = _recommanded(state, self._net.params, net.params)
+        if state is None or not self._course.done:
+            course = self._begun(net, schedule, state)
+        else:
+            course = self._course.copy()
+            level = _levels(state, self._net.params)
+            _refuse_invalid(course.resume(net.replace(tank_initial_level=level), schedule, state))
+        self._net, self._schedule, self._state, self._course = net, schedule, state, course
+
+
+def _levels(state: State, old: Params) -> Array:
+    """The levels that new limits must admit. Rounding may have left one just beyond the old."""
+    xp = arrays_for((state, old))
+    levels = xp.asarray(state.pressure)[state.topology.tanks]
+    return xp.clip(levels, xp.asarray(old.tank_min_level), xp.asarray(old.tank_max_level))
+
+
+def _refuse_invalid(failure: Failure) -> None:
+    if not is_traced(failure) and np.asarray(failure.reason) == Reason.INVALID_PARAMETER:
+        cause = str(failure.explain())
+        raise ValueError(cause.replace("parameter `tank_initial_level`", "present level"))
 
 
 def _recommanded(state: State, old: Params, new: Params) -> State:

@@ -142,3 +142,19 @@ def test_a_function_is_followed_as_it_is_now(compilations):
     assert run() == 1.1
     which = 1
     assert run() == 12
+
+
+def test_the_arrays_that_a_function_closes_over_are_data(compilations):
+    def run(nodes, factors):
+        def save(state):
+            return state.head[nodes] * factors
+
+        return np.asarray(hj.simulate(NET, model="quasi-steady", save=save).saved)
+
+    head = np.asarray(hj.simulate(NET, model="quasi-steady").head)
+    np.testing.assert_allclose(run(np.array([1, 3]), np.ones(2)), head[:, [1, 3]], rtol=1e-12)
+    compilations.clear()
+    np.testing.assert_allclose(
+        run(np.array([2, 0]), np.full(2, 3.0)), 3 * head[:, [2, 0]], rtol=1e-12
+    )
+    assert not [name for name in compilations if "block" in name]

@@ -1,5 +1,6 @@
 """A run, a stretch at a time."""
 
+import copy
 import math
 
 import jax
@@ -72,13 +73,15 @@ def test_a_stretch_that_fails_is_the_last():
     for throw in (True, False):
         run = hj.Stepper(NET, throw=throw, **STEADY)
         next(run)
-        run.change(roughness=-1)
+        run.change(schedule=hj.Schedule([0], status=dict.fromkeys(("P1", "P2", "V"), (0,))))
         if throw:
-            with pytest.raises(hj.SimulationError, match='`roughness` of pipe "P1"'):
+            with pytest.raises(hj.SimulationError, match="At 01:00, junction J2"):
                 next(run)
         else:
             assert np.isnan(next(run).head).all()
         assert list(run) == []
+        with pytest.raises(hj.SimulationError, match="has failed"):
+            run.change(schedule=None)
 
 
 def test_mistakes_are_named_and_leave_the_run_as_it_was():
@@ -90,9 +93,23 @@ def test_mistakes_are_named_and_leave_the_run_as_it_was():
     next(run)
     with pytest.raises(ValueError, match="`tank_initial_level` cannot change"):
         run.change(tank_initial_level=3, roughness=50)
+    with pytest.raises(ValueError, match='`roughness` of pipe "P1"'):
+        run.change(roughness=-1)
+    with pytest.raises(ValueError, match='present level of tank "T"'):
+        run.change(tank_max_level=2.1)
     with pytest.raises(ValueError, match="not a pump"):
         run.change(schedule=hj.Schedule([0], speed={"P1": [1]}))
     np.testing.assert_array_equal(next(run).final.head, hj.simulate(NET, **STEADY).final.head)
+
+
+def test_a_copy_is_a_branch_and_new_limits_need_only_admit_the_present_level():
+    run = hj.Stepper(NET, 3 * HOUR, **STEADY)
+    assert next(run).final.pressure[-1] > 2.5
+    branch = copy.copy(run)
+    branch.change(tank_min_level=2.5, demand_multiplier=0.5)
+    changed, plain = next(branch).final, next(run).final
+    assert changed.time == plain.time and changed.head[-1] != plain.head[-1]
+    np.testing.assert_array_equal(plain.head, hj.simulate(NET, **STEADY).final.head)
 
 
 @pytest.mark.slow
