@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 
 def materialised(values: PyTree) -> PyTree:
@@ -41,20 +41,6 @@ def via_sort(count: Int[Array, ""]) -> Int[Array, ""]:
     """
     pair = jnp.stack([count, jnp.zeros_like(count)])
     return lax.platform_dependent(pair, cpu=lambda p: lax.sort(p)[1], default=lambda p: p[0])
-
-
-@jax.custom_jvp
-def either(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    """`select` for a scalar `condition`, as a branch. That needs no kernel for each array."""
-    return lax.cond(condition, lambda: materialised(chosen), lambda: materialised(otherwise))
-
-
-@either.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    def moved(a: Array, b: Array) -> Array:
-        return a if a.dtype == jax.dtypes.float0 else jnp.where(primals[0], a, b)
-
-    return either(*primals), jax.tree.map(moved, *tangents[1:])
 
 
 def recomputed(function: Callable[..., PyTree], *args: PyTree) -> PyTree:

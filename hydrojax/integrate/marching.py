@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from hydrojax.backend.barriers import either, pinned_in_loop
-from hydrojax.backend.indexing import row_of, with_row
+from hydrojax.backend.barriers import pinned_in_loop
+from hydrojax.backend.indexing import row_of, select, with_row
 from hydrojax.backend.opaque import linear_map, opaque
 from hydrojax.backend.packing import Packed, pack, unpack
 from hydrojax.backend.programs import Signature
@@ -202,7 +202,7 @@ def _refilled(
 
     def onward(carry: tuple) -> tuple:
         walk, ring, anchor = carry
-        return *_noted(loop, args, walk, ring), either(walk.steps == mark, walk, anchor)
+        return *_noted(loop, args, walk, ring), select(walk.steps == mark, walk, anchor)
 
-    carry = either(usable, anchor, start), ring, anchor
+    carry = select(usable, anchor, start), ring, anchor
     return lax.while_loop(lambda carry: carry[0].steps < until, onward, carry)[1:]

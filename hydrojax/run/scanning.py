@@ -4,7 +4,6 @@ Diffrax's `SaveAt(ts=...)` checks its times through a host callback, which canno
 scan has none, and keeps the saved rows out of what reverse mode stores.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -77,12 +76,7 @@ def follow(
     )
     if meter:
         meter.close(shown)
-    return carry, rows, last_state(run, carry, alerts, stops)
-
-
-def last_state(run: Run, carry: Carry, alerts: Alerts, stops: Stops) -> State:
-    state = run.observe(run.model.moment(carry.y, run.t0 + stops.end[-1]), alerts)
-    return dataclasses.replace(state, _alerts=alerts)  # which are noted already
+    return carry, rows, run.last(carry, alerts, stops.end[-1])
 
 
 _set_up = eqx.filter_jit(set_up)

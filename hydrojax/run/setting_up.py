@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from hydrojax.backend.barriers import either
 from hydrojax.backend.indexing import select, take
 from hydrojax.backend.programs import program
 from hydrojax.integrate.marching import Way
@@ -50,11 +49,16 @@ class Run(NamedTuple):
         y, memory, steps = self.model.advance(*carry[:2], start, end, way, self.max_steps)
         moment = self.model.moment(y, end)
         if stop.kept is not None:
-            y = dataclasses.replace(either(stop.kept > 0, y, carry.y), fault=y.fault)
+            y = dataclasses.replace(select(stop.kept > 0, y, carry.y), fault=y.fault)
         return Carry(y, memory, carry.steps + steps), moment
 
     def observe(self, moment: Moment, alerts: Alerts) -> State:
         return observe(self.model, moment, alerts, self.invalid)
+
+    def last(self, carry: Carry, alerts: Alerts, end: Time) -> State:
+        """The whole state at the stop that has been reached, whose `alerts` are noted already."""
+        state = self.observe(self.model.moment(carry.y, self.t0 + end), alerts)
+        return dataclasses.replace(state, _alerts=alerts)
 
 
 def set_up(case: Case) -> tuple[Run, Carry]:

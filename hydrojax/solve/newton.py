@@ -8,7 +8,7 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from hydrojax.backend.barriers import either, pinned_in_loop, via_sort
+from hydrojax.backend.barriers import pinned_in_loop, via_sort
 from hydrojax.backend.indexing import select
 from hydrojax.physics.problem import Point, Problem
 from hydrojax.physics.residual import Rows, heads
@@ -106,4 +106,4 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
     done = via_sort(search.done.astype(int)) > 0
     converged = (solution.result == optx.RESULTS.successful) & done
     found = Point(*solution.value, *search.modes)
-    return Root(either(converged, found, guess), converged, search.cycling)
+    return Root(select(converged, found, guess), converged, search.cycling)

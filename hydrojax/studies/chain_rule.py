@@ -21,7 +21,6 @@ from hydrojax.network.topology import Topology
 from hydrojax.run.alerts import Alerts
 from hydrojax.run.plan import Stops
 from hydrojax.run.result import State
-from hydrojax.run.scanning import last_state
 from hydrojax.run.setting_up import Carry, Run
 
 Vector = Float[Array, " n"]
@@ -79,4 +78,4 @@ def chained_jacobian(
 
     first = jax.jacrev(lambda x: passed_on(run_at(x)[1]))(at)
     (carry, _), (values, jacobian) = lax.scan(interval, (start, first), stops)
-    return values, jacobian, last_state(run, carry, alerts, stops)
+    return values, jacobian, run.last(carry, alerts, stops.end[-1])

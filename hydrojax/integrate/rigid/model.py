@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, ArrayLike, PyTree
 
-from hydrojax.backend.barriers import either, materialised, recomputed
+from hydrojax.backend.barriers import materialised, recomputed
 from hydrojax.backend.indexing import patch, select
 from hydrojax.integrate.marching import Count, March, Way, march
 from hydrojax.integrate.rigid.dirk import Dirk, Sdirk3
@@ -76,7 +76,7 @@ class Rigid(eqx.Module):
             mode = jnp.where(is_open, jnp.where(moving, Mode.OPEN, point.mode), Mode.CLOSED)
             junctions = system.topology.junctions
             head = patch(steady.point.head, junctions, point.head[junctions])
-            point = either(given, dataclasses.replace(point, head=head, mode=mode), steady.point)
+            point = select(given, dataclasses.replace(point, head=head, mode=mode), steady.point)
         assert point is not None
         limits = tank_limits(system, point.head[system.topology.tanks])
         latch = jnp.stack([limits.full & ~system.topology.tank_overflows, limits.empty]) * 1.0
@@ -151,6 +151,6 @@ def _step(
     keep = ruling.accurate & (error.retry >= NEVER)
     again = jnp.maximum(jnp.minimum(error.retry, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
     retry = jnp.where(keep, NEVER, jnp.minimum(again, t1))
-    time, y = either(keep, (t1, y1), (t0, y))
+    time, y = select(keep, (t1, y1), (t0, y))
     y = dataclasses.replace(y, fault=y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time))
     return _Stride(time, y, ruling.pace, retry), (roots, ruling)
