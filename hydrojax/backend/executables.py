@@ -1,6 +1,5 @@
 """One compiled function, from the cache if it can be, and made beside other work if not."""
 
-import gc
 import math
 import secrets
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +16,7 @@ from jaxtyping import Array, ArrayLike
 
 from hydrojax.backend.identity import UnknownCodeError, text_digest
 from hydrojax.backend.store import Entry, folder
+from hydrojax.backend.tracing import collector_paused
 
 _listener: ContextVar[Callable[[], object] | None] = ContextVar("listener", default=None)
 
@@ -103,7 +103,7 @@ class Executable:
             return outputs
 
         arrays_only.__name__ = self._name
-        with _collector_paused(), jax.default_device(self._device):
+        with collector_paused(), jax.default_device(self._device):
             jitted = jax.jit(arrays_only, donate_argnums=self._donated)
             return jitted.lower(*(jax.ShapeDtypeStruct(*shape) for shape in self._shapes))
 
@@ -143,15 +143,3 @@ def _in_thread(task: Callable[..., Any], *arguments: object) -> Future:
     future = pool.submit(task, *arguments)
     pool.shutdown(wait=False)
     return future
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes objects so fast that looking among them for garbage is much of its time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import ArrayLike
 
-from hydrojax.backend.tracing import as_floats, filled
+from hydrojax.backend.arrays import as_floats, filled
 from hydrojax.display import Summarised, Summary
 from hydrojax.errors import clock, suggestion
 from hydrojax.network.params import FIELDS, Params

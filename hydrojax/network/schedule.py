@@ -7,7 +7,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
-from hydrojax.backend.tracing import as_floats
+from hydrojax.backend.arrays import as_floats
 from hydrojax.errors import suggestion
 from hydrojax.network.topology import Topology
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from hydrojax.backend.tracing import arrays_for
+from hydrojax.backend.arrays import arrays_for
 from hydrojax.network.schedule import CHANNELS, Schedule, ScheduleFunction, scheduled_links
 from hydrojax.network.topology import Topology
 from hydrojax.operate.commands import OPENING, Actions

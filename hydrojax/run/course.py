@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from hydrojax.backend.arrays import adoptable, arrays_for, beside, on_device
 from hydrojax.backend.frozen import freeze
-from hydrojax.backend.tracing import adoptable, arrays_for, beside, on_device
 from hydrojax.network.network import Network
 from hydrojax.network.schedule import Schedule, ScheduleFunction
 from hydrojax.run.blocks import Blocks

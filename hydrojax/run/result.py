@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from hydrojax.backend.tracing import as_floats, filled
+from hydrojax.backend.arrays import as_floats, filled
 from hydrojax.display import Summarised, Summary
 from hydrojax.errors import clock
 from hydrojax.network.logic import Status

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from hydrojax.backend.barriers import recomputed
-from hydrojax.backend.tracing import is_staged
+from hydrojax.backend.tracing import collector_paused, is_staged
 from hydrojax.integrate.marching import Way
 from hydrojax.network.topology import Topology
 from hydrojax.run.alerts import Alerts
@@ -89,12 +89,14 @@ class Scan:
     takes a block of them, so that what is compiled serves a longer run too.
     """
 
+    @collector_paused()
     def __init__(self, case: Case, save: Save, last: State | None, way: Way, meter: Any) -> None:
         self._run, self._carry = _set_up(case)
         self._alerts = Alerts.none(case.topology) if last is None else last._alerts
         self._save, self._way, self._meter = save, way, meter
         self._whole, self._length = is_staged() or meter is not None, 0
 
+    @collector_paused()
     def advance(self, stops: Stops, keep: Callable[[int, PyTree], None]) -> int:
         """As for `Blocks`."""
         count = len(stops.end)

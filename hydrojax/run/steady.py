@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 from jaxtyping import ArrayLike
 
-from hydrojax.backend.tracing import as_floats, is_traced
+from hydrojax.backend.arrays import as_floats
+from hydrojax.backend.tracing import is_traced
 from hydrojax.network.network import Network
 from hydrojax.network.schedule import Schedule, ScheduleFunction
 from hydrojax.operate.orders import overrule_for

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from hydrojax.backend.tracing import arrays_for, is_traced, on_device
+from hydrojax.backend.arrays import arrays_for, on_device
+from hydrojax.backend.tracing import is_traced
 from hydrojax.errors import SimulationError
 from hydrojax.network.network import Network
 from hydrojax.network.params import Params
