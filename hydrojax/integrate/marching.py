@@ -170,7 +170,8 @@ def _walked_back(
         floats, rest = eqx.partition(both, (varied[0], eqx.is_inexact_array))
 
         def step(floats: PyTree) -> PyTree:
-            return eqx.filter(loop.step(*eqx.combine(floats, rest), found)[0], eqx.is_inexact_array)
+            args, state = eqx.combine(floats, rest)
+            return eqx.filter(loop.step(args, state, found)[0], eqx.is_inexact_array)
 
         ((more, to_state),) = jax.vjp(step, floats)[1](to_state)
         return steps - 1, jax.tree.map(jnp.add, to_args, more), to_state

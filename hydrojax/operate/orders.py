@@ -106,7 +106,7 @@ class _Followed(eqx.Module):
         return jnp.array([link for link, _ in self.links], int), value, sets > 0
 
 
-def _entries(xp: ModuleType, name: str, slot: np.integer, table: Any) -> tuple:
+def _entries(xp: ModuleType, name: str, slot: ArrayLike, table: Any) -> tuple:
     given = {channel: getattr(table, channel) for channel in CHANNELS}
     shape = table.time.shape
     return np.full(shape, slot, np.int32), table.time, *_command(xp, name, shape, given)

@@ -16,7 +16,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from hydrojax.backend.barriers import pinned_in_loop
+from hydrojax.backend.barriers import materialised, pinned_in_loop
 from hydrojax.backend.executables import Executable, Shape
 from hydrojax.backend.frozen import Frozen
 from hydrojax.backend.indexing import row_of, with_row
@@ -24,7 +24,6 @@ from hydrojax.backend.programs import Signature, remembered
 from hydrojax.backend.tracing import device_for
 from hydrojax.integrate.marching import Way
 from hydrojax.network.topology import Topology
-from hydrojax.run.alerts import Alerts
 from hydrojax.run.case import Case, no_state
 from hydrojax.run.plan import Stops
 from hydrojax.run.reports import saved
@@ -34,6 +33,7 @@ from hydrojax.run.result import (
     Kind,
     State,
     blank_state,
+    relabelled,
     state_structure,
 )
 from hydrojax.run.setting_up import Carry, Run, set_up
@@ -42,7 +42,7 @@ _BLOCK_SECONDS = 0.25
 # Links times hours that take about that long, by whether the model is rigid.
 _BLOCK_WORK = {False: 5e5, True: 1e4}
 Arrays = list[Array]
-_Reached = tuple[Carry, Alerts, Arrays]  # and the tables of rows
+_Reached = tuple[Carry, State, Arrays]  # and the tables of rows
 
 
 def block_length(topology: Topology) -> int:
@@ -110,7 +110,7 @@ class _Programs:
             *(Shape((3, self._length), np.dtype(float)), Shape((), np.dtype(int))),
             *(Shape(*shape) for shape in saving.shapes),
             *self._set_up.outputs[self._made :],
-            Shape.of(state._alerts.first_seen),
+            *map(Shape.of, jax.tree.leaves(state)),
             *shelf.shapes,
         ]
         traced, identity = partial(self._traced_block, saving), (self._signature, saving)
@@ -124,23 +124,22 @@ class _Programs:
         assert self._layout is not None
         run, rest = self._layout.run_of(arrays), iter(arrays[len(self._run) :])
         stops, count, save = next(rest), next(rest), saving.join(rest)
-        carry = self._layout.carry.unflatten(islice(rest, self._layout.carry.num_leaves))
-        before = carry, Alerts(next(rest)), list(rest)
-        carry, alerts, _ = after = _through(run, stops, count, save, before)
-        # Stops that are not in use end where the last one in use does.
-        return jax.tree.leaves((after, run.last(carry, alerts, stops[1, -1]))), None
+        state = state_structure(run.model.operation.system.topology, "transient")
+        carry, last = (x.unflatten(islice(rest, x.num_leaves)) for x in (self._layout.carry, state))
+        return jax.tree.leaves(_through(run, stops, count, save, (carry, last, list(rest)))), None
 
 
 def _through(run: Run, stops: Array, count: Array, save: Any, before: _Reached) -> _Reached:
     """One block: the first `count` of the `stops`."""
 
     def onward(i: Array, before: _Reached) -> _Reached:
-        (carry, alerts, rows), (pinned, table) = before, pinned_in_loop((run, stops), i)
+        (carry, last, rows), (pinned, table) = before, pinned_in_loop((run, stops), i)
         start, end, kept = row_of(table.T, i)
         stop = Stops(start, end, kept if run.model.takes_side_trips else None)
         carry, moment = pinned.to(stop, carry, Way("forward"))
-        state = pinned.observe(moment, alerts)
-        return carry, state._alerts, with_row(rows, i, saved(save, state))
+        state = materialised(pinned.observe(moment, last._alerts))
+        rows = with_row(rows, i, saved(save, state))
+        return carry, relabelled(state, state.topology, last._kind), rows
 
     return lax.fori_loop(0, count, onward, before)
 
@@ -180,7 +179,7 @@ class Blocks:
         arrays = [_number(x) if isinstance(x, np.generic) else x for x in arrays]
         topology, self._length = case.topology, block_length(case.topology)
         self._work = _BLOCK_WORK[case.method is not None] / len(topology.link_ids)
-        self._count, self._alerts = 0, [(last or no_state(topology))._alerts.first_seen]
+        self._count, self._state = 0, jax.tree.leaves(last or no_state(topology))
         if isinstance(save, Frozen):
             self._chosen = range(len(save.outputs))
         else:  # two programs serve every choice of names
@@ -202,10 +201,9 @@ class Blocks:
         hours = max(stops.end[most - 1] - stops.start[0], 1.0) / 3600
         count = max(min(self._count or int(most * self._work / hours), most), 1)
         table, number = stops.part(slice(count)).padded(self._length), _number(np.int64(count))
-        began, before = perf_counter(), (self._carry, self._alerts, self._shelf.take())
+        began, before = perf_counter(), (self._carry, self._state, self._shelf.take())
         found = iter(self._block(*self._run, table, number, *self._constants, *chain(*before)))
-        self._carry, self._alerts, rows = (list(islice(found, len(part))) for part in before)
-        self._state = list(found)
+        self._carry, self._state, rows = (list(islice(found, len(part))) for part in before)
         self._carry[0].block_until_ready()
         self._count = int(count * min(_BLOCK_SECONDS / (perf_counter() - began), 8)) or 1
         keep(count, [np.asarray(rows[at]) for at in self._chosen])
