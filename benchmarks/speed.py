@@ -27,8 +27,7 @@ from timing import (
 )
 
 import hydrojax as hj
-from hydrojax.physics.patterns import Time
-from hydrojax.studies.judge.epanet import Option, Project, opened
+from hydrojax.studies.judge.epanet import Option, Project, Time, opened
 
 NETWORKS = ("Net3", "d-town", "L-TOWN", "Net6", "PacificCity")
 RIGID = ("Net3", "L-TOWN")

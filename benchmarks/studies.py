@@ -14,9 +14,8 @@ import numpy as np
 from timing import DAY, best_times, in_new_process, peak_gigabytes, print_machine, seconds
 
 import hydrojax as hj
-from hydrojax.physics.patterns import Time
 from hydrojax.studies.calibration.optimisers import Box, least_squares
-from hydrojax.studies.judge.epanet import NODE_VALUES, Project, opened
+from hydrojax.studies.judge.epanet import NODE_VALUES, Project, Time, opened
 
 STEP = 1e-3  # relative, of a finite difference
 TIMED_TRIALS = 3

@@ -26,12 +26,14 @@ def switches(result: Result, before: Result | None = None) -> list[Switch]:
         return []
 
     def rows(name: str) -> np.ndarray:
-        if getattr(result, name) is None:
-            return np.zeros(rows("status").shape)
         earlier = [] if before is None else [np.asarray(getattr(before, name))[-1:]]
         return np.concatenate([*earlier, np.asarray(getattr(result, name))])
 
-    time, status, switched, setting = map(rows, ("time", "status", "switch_time", "setting"))
+    time, status = rows("time"), rows("status")
+    switched, setting = (
+        np.zeros(status.shape) if getattr(result, name) is None else rows(name)
+        for name in ("switch_time", "setting")
+    )
     commanded, found = np.diff(switched, axis=0) != 0, []
     changed = (commanded | (np.diff(status, axis=0) != 0)) & (status[1:] >= 0)
     for last, link in np.argwhere(changed).tolist():

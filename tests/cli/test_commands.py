@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 from networks import SMALL, hydrojax
 
 import hydrojax as hj
+from hydrojax.backend.tracing import collector_paused
 from hydrojax.cli.app import app
 from hydrojax.cli.console import parse_time
 from hydrojax.studies.judge.epanet import run_epanet
@@ -104,6 +106,22 @@ def test_the_summary_and_tables_are_the_same_in_stretches(file, tmp_path, monkey
     for links_and_rows in (1, 30):
         monkeypatch.setattr("hydrojax.cli.simulate._STRETCH_LINKS", links_and_rows)
         assert outputs() == whole
+
+
+def test_the_command_lets_go_of_each_stretch(file, monkeypatch):
+    """The command seldom collects garbage, so a cycle would keep a long run whole."""
+    seen, alive, step = [], [], hj.Stepper.__next__
+
+    def watched(run):
+        seen.append(weakref.ref(result := step(run)))
+        alive.append(sum(reference() is not None for reference in seen))
+        return result
+
+    monkeypatch.setattr(hj.Stepper, "__next__", watched)
+    monkeypatch.setattr("hydrojax.cli.simulate._STRETCH_LINKS", 1)
+    with collector_paused():
+        assert hydrojax("simulate", file, "--model", "quasi-steady").exit_code == 0
+    assert len(alive) == 6 and max(alive) <= 2
 
 
 def test_a_run_that_fails_late_leaves_the_tables_as_they_were(file, tmp_path, monkeypatch):
