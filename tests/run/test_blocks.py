@@ -1,6 +1,7 @@
 """A network is compiled once, and a run does not depend on how it is cut into blocks."""
 
 import _thread
+import signal
 import sys
 import threading
 
@@ -94,7 +95,10 @@ def test_a_result_is_not_written_over_by_the_next_run():
 
 
 @pytest.mark.xdist_group("blocks-quasi-steady")
-def test_ctrl_c_stops_a_run_between_blocks(monkeypatch):
+def test_ctrl_c_stops_a_run_between_blocks(monkeypatch, request):
+    # A shell's background job starts with the signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     counts, advance = [], blocks.Blocks.advance
 
     def interrupted(*arguments):
