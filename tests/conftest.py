@@ -64,6 +64,14 @@ def public():
     return PUBLIC
 
 
+@pytest.fixture(scope="session")
+def cases():
+    """The folder of small inputs, each of which stands for a kind of fault."""
+    if not (folder := PUBLIC.with_name("cases")).is_dir():
+        pytest.skip("the small cases are not in ../shared/cases")
+    return folder
+
+
 @pytest.fixture
 def compilations():
     """The names of all that is lowered or compiled, in any thread, as a list that grows."""
