@@ -15,7 +15,7 @@ from hydrojax.analysis.pencil import require_dense
 from hydrojax.backend.programs import program
 from hydrojax.errors import suggestion
 from hydrojax.integrate.rigid.dirk import Sdirk3
-from hydrojax.physics.residual import Rows
+from hydrojax.physics.problem import Rows
 
 State = Float[Array, " state"]
 _FIRST_STEP = 1e-5

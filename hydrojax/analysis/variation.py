@@ -14,10 +14,10 @@ from hydrojax.analysis.linear import LinearModel, Regulators, linear_model
 from hydrojax.analysis.operating import problem_at, require_point
 from hydrojax.analysis.pencil import concrete
 from hydrojax.errors import AnalysisError, suggestion
+from hydrojax.network.logic import Status
 from hydrojax.network.network import Network, element_ids
 from hydrojax.network.params import FIELDS, Params
 from hydrojax.network.topology import Topology
-from hydrojax.operate.commands import REGULATING
 from hydrojax.operate.rules import link_status
 from hydrojax.physics.system import System
 from hydrojax.run.result import State, unknowns
@@ -108,7 +108,7 @@ class Variation(eqx.Module):
             ok=ok,
             flow=point.flow,
             head=point.head,
-            status=link_status(topology, point, state._command[REGULATING]),
+            status=link_status(topology, point, state.status == Status.ACTIVE),
             _draw=point.draw,
             _outlet_mode=point.outlet_mode,
         )

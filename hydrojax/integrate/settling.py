@@ -10,16 +10,19 @@ from jaxtyping import Array, Int
 
 from hydrojax.backend.indexing import patch, select, take
 from hydrojax.integrate.snapshot import Integrals, Snapshot, meter_rates
+from hydrojax.integrate.unrest import UNSEEN, Chatter, SlotMask
 from hydrojax.network.units import FOOT
 from hydrojax.operate.commands import NONE, OPENING, Command
 from hydrojax.operate.operation import Operation
 from hydrojax.physics.constants import IMPOSSIBLE_HEAD
+from hydrojax.physics.gates import held, with_gates
 from hydrojax.physics.outlets import outlet_layout
 from hydrojax.physics.patterns import INSTANT, Time, patterned
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.system import LinkMask, NodeArray
 from hydrojax.physics.tanks import TankArray
-from hydrojax.solve.fault import Fault, Reason
+from hydrojax.solve.convergence import Flag
+from hydrojax.solve.fault import Fault, Reason, is_cut_off
 from hydrojax.solve.newton import find_root
 from hydrojax.solve.root import Root, differentiable
 from hydrojax.solve.steady import LEVEL_ROUNDING, resting_problem, tank_limits
@@ -31,10 +34,9 @@ _CONTROL_ROUNDS = 20
 
 
 def steady_problem(operation: Operation, time: Time, command: Command, tank_head: Array) -> Problem:
-    system = operation.system
-    factors = system.multipliers(time)
-    limits = tank_limits(system, tank_head)
-    return Problem(system, factors, operation.channels(command, time), tank_head, limits)
+    system, channels = operation.system, operation.channels(command, time)
+    limits, gated = tank_limits(system, tank_head), bool(system.layout.passing.any())
+    return Problem(system, system.multipliers(time), channels, tank_head, limits, gated=gated)
 
 
 def unsolved(
@@ -47,11 +49,18 @@ def unsolved(
     head = jnp.concatenate([system.elevation[: topology.tanks.start], tank_head])
     links, demands = len(topology.link_ids), outlet_layout(topology).is_demand
     modes = np.full(links, Mode.CLOSED, float), np.where(demands, Mode.ACTIVE, Mode.OPEN) * 1.0
-    draw = np.where(demands, 1.0, 5.0)
+    draw, still = np.where(demands, 1.0, 5.0), jnp.zeros_like(tank_head)
     guess = Point(jnp.zeros(links), head, *map(jnp.asarray, (draw, *modes)))
-    meter = jnp.zeros((2, len(topology.pump_ids)))
-    rates = Integrals(None, jnp.zeros_like(tank_head), meter)
-    return Snapshot(guess, command, jnp.full(command.shape[1], time, float), meter, rates, fault)
+    if system.layout.passing.any():
+        guess = with_gates(system, guess, tank_limits(system, tank_head))
+    meter, slots = jnp.zeros((2, len(topology.pump_ids))), command.shape[1]
+    unmet = jnp.zeros(len(topology.junction_ids)) if topology.options.demands_vary else None
+    rates, switched = Integrals(None, still, meter, unmet), jnp.full(slots, time, float)
+    since, calm = (
+        None if unmet is None else jnp.full(len(unmet), UNSEEN, jnp.int32),
+        Chatter.none(slots),
+    )
+    return Snapshot(guess, command, switched, meter, unmet, since, rates, fault, calm, None)
 
 
 def first_solve(operation: Operation, time: Time, y: Snapshot) -> Snapshot:
@@ -85,7 +94,7 @@ class Found(NamedTuple):
 
     root: Root
     winners: Int[Array, " slot"] | None = None
-    cycling: LinkMask | None = None
+    cycling: SlotMask | None = None
 
 
 def settle(
@@ -98,24 +107,38 @@ def settle(
     found: Found | None = None,
 ) -> tuple[Snapshot, Found]:
     """Solve at `time` under `command`, from the state `before`, unless the root is `found`."""
-    system, fault = operation.system, before.fault
+    system, chatter = operation.system, before.chatter
     if operation.wiring.on_pressure.any():
         arguments = lax.stop_gradient((operation, time, command, tank_head, before, reopened))
         found = found or _obey_pressure_controls(*arguments)
         assert found.winners is not None and found.cycling is not None
-        fault = fault.note(jnp.any(found.cycling), Reason.CONTROLS_CYCLE, time, found.cycling)
+        chatter = chatter.marking(found.cycling, time)
         command = operation.controls.apply(command, found.winners)
     problem = steady_problem(operation, time, command, tank_head)
-    found = found or Found(find_root(problem, before.point, reopened, fault.failed))
+    found = found or Found(find_root(problem, before.point, reopened, before.fault.failed))
     point = differentiable(problem, found.root.point)
 
     inflow = system.tank_inflow(jnp.where(point.shut, 0.0, point.flow))
-    fault = fault.note_solve(problem, found.root, time)
-    fault = fault.note_dry(problem, tank_limits(system, tank_head).empty, inflow, time)
-    factors = system.multipliers(time)
-    rates = Integrals(None, inflow, meter_rates(problem, point, factors))
-    switched = jnp.where(jnp.any(command != before.command, axis=0), time, before.switched)
-    return Snapshot(point, command, switched, before.meter, rates, fault), found
+    if problem.gated:
+        inflow = jnp.where(held(point), 0.0, inflow)
+    fault = before.fault.note_solve(problem, found.root, time).note_dry(problem, inflow, time)
+    meter = meter_rates(problem, point, system.multipliers(time))
+    return dataclasses.replace(
+        before,
+        point=point,
+        command=command,
+        switched=jnp.where(jnp.any(command != before.command, axis=0), time, before.switched),
+        rates=Integrals(None, inflow, meter, problem.outlets.unmet(point.draw)),
+        fault=fault,
+        chatter=chatter,
+    ).noting_shortage(time), found
+
+
+def refuse_chatter(operation: Operation, time: Time, y: Snapshot) -> Snapshot:
+    """A run goes on past controls that undo each other, but they leave no steady state."""
+    links = operation.over(jnp.zeros(len(y.point.flow), bool), y.chatter.since != UNSEEN)
+    fault = y.fault.note(jnp.any(links), Reason.CONTROLS_CYCLE, time, links)
+    return dataclasses.replace(y, fault=fault)
 
 
 def come_to_rest(operation: Operation, time: Time, y: Snapshot) -> Snapshot:
@@ -127,7 +150,8 @@ def come_to_rest(operation: Operation, time: Time, y: Snapshot) -> Snapshot:
     )
     # A tank that starts at a limit may be all that cut a demand off.
     fault = select(y.fault.reason == Reason.CUT_OFF, Fault.none(len(y.point.flow)), y.fault)
-    root = find_root(problem, y.point, jnp.ones(len(y.point.flow), bool), fault.failed)
+    guess = y.point.without_gates()
+    root = find_root(problem, guess, jnp.ones(len(y.point.flow), bool), fault.failed)
     point = differentiable(problem, root.point)
     runaway = jnp.any(jnp.abs(point.head[tanks] - system.tanks.elevation) > IMPOSSIBLE_HEAD)
     fault = fault.note(runaway, Reason.NO_EQUILIBRIUM, time, point.mode != Mode.OPEN)
@@ -139,6 +163,18 @@ def newly_open(operation: Operation, before: Command, after: Command) -> LinkMas
     return operation.over(jnp.zeros(operation.standing.shape[1], bool), opened)
 
 
+class _Turn(NamedTuple):
+    """The `root` under the controls `obeyed`, and the `winners` that it sets off."""
+
+    root: Root
+    obeyed: Int[Array, " slot"]
+    winners: Int[Array, " slot"]
+    reopened: LinkMask
+    changed: SlotMask
+    cut_off: Flag
+    count: Int[Array, ""]
+
+
 def _obey_pressure_controls(
     operation: Operation,
     time: Time,
@@ -147,27 +183,31 @@ def _obey_pressure_controls(
     before: Snapshot,
     reopened: LinkMask,
 ) -> Found:
-    """Solve and act in turn until no control has more to do."""
+    """Solve and act in turn until no control has more to do.
+
+    Controls that never rest are left as they were for the last solve, or for the one after if
+    that cut off a demand.
+    """
     controls, wiring = operation.controls, operation.wiring
 
-    def unfinished(carry: tuple) -> Array:
-        root, _, _, changed, rounds = carry
-        return root.converged & jnp.any(changed) & (rounds < _CONTROL_ROUNDS)
+    def unfinished(turn: _Turn) -> Array:
+        patient = turn.count < _CONTROL_ROUNDS + turn.cut_off
+        return turn.root.converged & jnp.any(turn.changed) & patient
 
-    def solve_and_act(carry: tuple) -> tuple:
-        root, winners, reopened, _, rounds = carry
-        old = controls.apply(command, winners)
+    def solve_and_act(turn: _Turn) -> _Turn:
+        old = controls.apply(command, turn.winners)
         problem = steady_problem(operation, time, old, tank_head)
-        root = find_root(problem, root.point, reopened, before.fault.failed)
+        root = find_root(problem, turn.root.point, turn.reopened, before.fault.failed)
         fired = (operation.gaps(root.point.head) <= _PRESSURE_TOLERANCE) & wiring.on_pressure
         latest = controls.winners(fired & root.converged)
-        winners = jnp.where(latest == NONE, winners, latest)
+        winners = jnp.where(latest == NONE, turn.winners, latest)
         new = controls.apply(command, winners)
-        changed = jnp.any(new != old, axis=0)
-        return root, winners, newly_open(operation, old, new), changed, rounds + 1
+        changed, cut_off = jnp.any(new != old, axis=0), is_cut_off(problem, root.point)
+        opened = newly_open(operation, old, new)
+        return _Turn(root, turn.winners, winners, opened, changed, cut_off, turn.count + 1)
 
-    slots, nothing = command.shape[1], jnp.zeros_like(reopened)
-    root = Root(before.point, jnp.array(True), nothing)
-    carry = root, jnp.full(slots, NONE, jnp.int32), reopened, jnp.ones(slots, bool), 0
-    root, winners, _, changed, _ = lax.while_loop(unfinished, solve_and_act, carry)
-    return Found(root, winners, operation.over(nothing, changed))
+    none, yes = jnp.full(command.shape[1], NONE, jnp.int32), jnp.array(True)
+    root = Root(before.point, yes, jnp.zeros_like(reopened))
+    first = _Turn(root, none, none, reopened, none == NONE, yes, jnp.zeros((), int))
+    last = lax.while_loop(unfinished, solve_and_act, first)
+    return Found(last.root, last.obeyed, last.changed)

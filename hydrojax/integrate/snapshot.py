@@ -1,29 +1,37 @@
 """What a run carries from one step to the next, in either model."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from hydrojax.integrate.unrest import Chatter, Swing, first_time
 from hydrojax.operate.commands import Command
 from hydrojax.physics.patterns import Time, patterned
-from hydrojax.physics.problem import Point, Problem
+from hydrojax.physics.problem import Limits, Point, Problem
 from hydrojax.physics.pumps import PumpArray, efficiency, water_power
 from hydrojax.physics.status import head_drop
 from hydrojax.physics.system import LinkArray
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.fault import Fault
 
+JunctionArray = Float[Array, " junction"]
+_NEGLIGIBLE = 1e-9  # m3/s
 _KILOWATT_HOUR = 3.6e6
 
 
 class Integrals(NamedTuple):
-    """The quantities that a run integrates, or their rates. Only the rigid model has `flow`."""
+    """The quantities that a run integrates, or their rates.
+
+    Only the rigid model has `flow`, and only demands that vary can be `unmet`.
+    """
 
     flow: LinkArray | None
     volume: TankArray
     meter: Float[Array, "2 pump"]  # energy and cost
+    unmet: JunctionArray | None
 
 
 class Snapshot(eqx.Module):
@@ -33,26 +41,52 @@ class Snapshot(eqx.Module):
     command: Command
     switched: Float[Array, " slot"]
     meter: Float[Array, "2 pump"]
+    unmet: JunctionArray | None
+    short_since: Int[Array, " junction"] | None
     rates: Integrals
     fault: Fault
+    chatter: Chatter
+    swing: Swing | None
+
+    def noting_shortage(self, time: Time) -> Self:
+        if self.short_since is None or self.rates.unmet is None:
+            return self
+        since = first_time(self.short_since, self.rates.unmet > _NEGLIGIBLE, time)
+        return dataclasses.replace(self, short_since=since)
 
 
 class Moment(NamedTuple):
-    """What a report needs of a snapshot. Only the rigid model has a `latch` on each tank, and a
-    command `in_force` that is still on its way."""
+    """What a report needs of a snapshot. Only the rigid model keeps its tanks' `limits`, and has
+    a command `in_force` and pattern `factors` that may still be on their way."""
 
     time: Time
     point: Point
     command: Command
     switched: Float[Array, " slot"]
     meter: Float[Array, "2 pump"]
+    unmet: JunctionArray | None
+    short_since: Int[Array, " junction"] | None
     fault: Fault
+    chatter: Chatter
+    swing: Swing | None
     in_force: Command | None = None
-    latch: Float[Array, "2 tank"] | None = None
+    factors: Float[Array, " pattern+1"] | None = None
+    limits: Limits | None = None
 
     @classmethod
     def of(cls, y: Snapshot, time: Time) -> "Moment":
-        return cls(time, y.point, y.command, y.switched, y.meter, y.fault)
+        return cls(
+            time,
+            y.point,
+            y.command,
+            y.switched,
+            y.meter,
+            y.unmet,
+            y.short_since,
+            y.fault,
+            y.chatter,
+            y.swing,
+        )
 
 
 def pump_duty(problem: Problem, point: Point) -> tuple[PumpArray, PumpArray]:

@@ -1,7 +1,7 @@
 """Everything about a network that is fixed when it is compiled."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -56,13 +56,23 @@ class Times:
 
 @dataclass(frozen=True)
 class Options:
-    """The file's choice of laws."""
+    """The file's choice of laws, and whether a run `continues` through a shortage."""
 
     headloss: Headloss = Headloss.HAZEN_WILLIAMS
     pressure_driven: bool = False
     pressure_exponent: float = 0.5
     emitter_exponent: float = 0.5
     emitter_backflow: bool = True
+    continues: bool = field(default=False, repr=False)
+
+    @property
+    def demands_vary(self) -> bool:
+        return self.pressure_driven or self.continues
+
+    @property
+    def rations(self) -> bool:
+        """Whether demands are met in full at any pressure, but only so long as they can be."""
+        return self.continues and not self.pressure_driven
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +188,16 @@ class Topology:
         blanks: dict[str, Any] = {name: ("",) * len(getattr(self, name)) for name in names}
         nowhere = np.zeros((0, 2))
         return dataclasses.replace(self, title="", times=Times(), coordinates=nowhere, **blanks)
+
+    @cached_property
+    def is_passive_valve(self) -> Bool[np.ndarray, " link"]:
+        """The valves whose setting is a loss, and not a pressure or a flow to hold."""
+        return self.is_valve(ValveKind.TCV, ValveKind.PBV, ValveKind.PCV)
+
+    @cached_property
+    def continuing(self) -> "Topology":
+        """The same, for a run that goes on through a shortage."""
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, continues=True))
 
     @cached_property
     def link_places(self) -> dict[str, int]:

@@ -13,12 +13,14 @@ from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology
 
 # The rows of a command. Its columns are links: all of them, or only those that can be commanded.
-OPENING, SETTING, REGULATING = range(3)
-Command = Float[Array, "3 slot"]
+# `ACTIVE` acts on no water. It is whether a set TCV, PBV or PCV is *called* active: in EPANET one
+# that was opened or closed, and is then set by a rule, is called open, and other rules see that.
+OPENING, SETTING, REGULATING, ACTIVE = range(4)
+Command = Float[Array, "4 slot"]
 NONE = -1
 
 
-def initial_command(topology: Topology, params: Params) -> Float[Array, "3 link"]:
+def initial_command(topology: Topology, params: Params) -> Float[Array, "4 link"]:
     status = topology.initial_status
     opening = jnp.asarray(status != Status.CLOSED, float)
     opening = opening.at[topology.pumps].multiply(params.pump_speed > 0)
@@ -26,7 +28,8 @@ def initial_command(topology: Topology, params: Params) -> Float[Array, "3 link"
     setting = jnp.concatenate([pipes, params.pump_speed, params.valve_setting])
     # A valve that starts closed keeps its setting in force, for a schedule that only opens it.
     regulating = (status != Status.OPEN) & (np.arange(len(status)) >= topology.valves.start)
-    return jnp.stack([opening, setting, jnp.asarray(regulating, float)])
+    active = topology.is_passive_valve & (status == Status.ACTIVE)
+    return jnp.stack([opening, setting, 1.0 * regulating, 1.0 * active])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +49,8 @@ class Actions(eqx.Module):
 
     slots: int = eqx.field(static=True)
     slot: Int[Array | np.ndarray, " action"]
-    value: Float[Array, "3 action"]
-    sets: Bool[Array, "3 action"]
+    value: Float[Array, "4 action"]
+    sets: Bool[Array, "4 action"]
     enabled: Bool[ArrayLike, "*action"]
 
     @classmethod
@@ -58,6 +61,7 @@ class Actions(eqx.Module):
         action: Int[np.ndarray, " action"],
         setting: Float[Array, " action"],
         enabled: Bool[ArrayLike, "*action"],
+        by_rule: bool = False,
     ) -> "Actions":
         """OPEN runs a pump at full speed and frees a valve of its setting. A speed of 0 closes.
 
@@ -67,8 +71,9 @@ class Actions(eqx.Module):
         is_pump = ~is_valve & (targets.link >= topology.pumps.start)
         is_set, is_open = action == Action.SET, action == Action.OPEN
         opens = is_open | (is_set & (is_valve | (setting > 0)))
-        value = [opens.astype(float), jnp.where(is_set, setting, 1.0), is_set.astype(float)]
+        value = [opens.astype(float), jnp.where(is_set, setting, 1.0), 1.0 * is_set, 1.0 * is_set]
         sets = [action != Action.NOTHING, opens & (is_set | is_pump), opens & is_valve]
+        sets.append(sets[OPENING] & topology.is_passive_valve[targets.link] & ~(is_set & by_rule))
         return cls(targets.slots, targets.slot, jnp.stack(value), jnp.stack(sets), enabled)
 
     def winners(
@@ -98,5 +103,5 @@ class Actions(eqx.Module):
 
     def would_change(self, command: Command) -> Bool[Array, " action"]:
         rows = zip(self.sets, self.value, command, strict=True)
-        opening, setting, regulating = (s & (v != take(row, self.slot)) for s, v, row in rows)
+        opening, setting, regulating, _ = (s & (v != take(row, self.slot)) for s, v, row in rows)
         return (opening | setting | regulating) & self.enabled

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from hydrojax.backend.frozen import Frozen
 from hydrojax.backend.indexing import put, take
@@ -46,7 +46,7 @@ class Operation(eqx.Module):
 
     system: System
     wiring: Wiring = eqx.field(static=True)
-    standing: Float[Array, "3 link"]
+    standing: Float[Array, "4 link"]
     controls: Actions
     time: ControlArray
     threshold: ControlArray
@@ -60,7 +60,7 @@ class Operation(eqx.Module):
     def __init__(
         self,
         system: System,
-        standing: Float[Array, "3 link"],
+        standing: Float[Array, "4 link"],
         orders: Orders,
         stepwise: bool,
         overrule: Overrule | None = None,
@@ -90,17 +90,17 @@ class Operation(eqx.Module):
 
     def channels(self, command: Command, time: ArrayLike) -> Channels:
         """Spread a command over all links, and lay the user's own values over it."""
-        opening, setting, regulating = full = self.spread(command)
+        opening, setting, regulating, active = full = self.spread(command)
         if self.function is not None:
             links, value, sets = self.function(jnp.asarray(time, jnp.float64))
-            opening, setting, regulating = full.at[:, links].set(
+            opening, setting, regulating, active = full.at[:, links].set(
                 jnp.where(sets, value, full[:, links])
             )
         if self.overrule is not None:
             opening = jnp.where(self.overrule.held, self.overrule.opening, opening)
-        return Channels(opening, setting, regulating)
+        return Channels(opening, setting, regulating, active)
 
-    def spread(self, command: Command) -> Float[Array, "3 link"]:
+    def spread(self, command: Command) -> Float[Array, "4 link"]:
         return jnp.stack([self.over(*rows) for rows in zip(self.standing, command, strict=True)])
 
     def over(self, values: Shaped[Array, " link"], own: Shaped[Array, " slot"]) -> Array:
@@ -129,6 +129,12 @@ class Operation(eqx.Module):
         """How far each control's node is from its threshold, in metres. Not positive once met."""
         sign = np.where(self.wiring.trigger == Trigger.BELOW, 1.0, -1.0)
         return (take(head, self.wiring.node) - self.threshold) * sign
+
+    @property
+    def patterned_slots(self) -> Bool[Array, " slot"]:
+        """The pumps that follow a speed pattern."""
+        nowhere = jnp.zeros(self.controls.slots, bool)
+        return put(nowhere, self.wiring.patterned.slot, jnp.asarray(self.follows_pattern))
 
     def follow_patterns(self, command: Command, time: ArrayLike, due: ArrayLike = True) -> Command:
         """Set each pump that has a speed pattern to its value at `time`."""

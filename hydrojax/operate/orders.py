@@ -54,7 +54,7 @@ def orders_for(
         links = scheduled_links(topology, {c: getattr(schedule, c) for c in CHANNELS})
     elif schedule is not None:
         links = scheduled_links(topology, _named_by(schedule))
-        function = _Followed(schedule, tuple((link, topology.link_ids[link]) for link in links))
+        function = _Followed(schedule, tuple(_Link.of(topology, link) for link in links))
     commanded, tabled = commanded_links(topology), np.array(links if table else [], np.int32)
     spare = np.setdiff1d(tabled, commanded)
     count = len(tabled) * len(table.time) if table else 0
@@ -63,7 +63,7 @@ def orders_for(
     column = np.full(len(topology.link_ids), -1, np.int32)
     column[np.append(commanded, spare)] = np.arange(len(commanded) + len(spare))
     xp, unused = arrays_for(table), room[0] - count
-    parts = [_entries(xp, topology.link_ids[link], column[link], table) for link in tabled]
+    parts = [_entries(xp, _Link.of(topology, link), column[link], table) for link in tabled]
     parts.append(_unused(unused))
     slot, time, value, sets = (xp.concatenate(part, -1) for part in zip(*parts, strict=True))
     return Orders(
@@ -79,8 +79,8 @@ def orders_for(
 
 def overrule_for(topology: Topology, status: Mapping[str, ArrayLike]) -> Overrule:
     links = scheduled_links(topology, {"status": status})
-    xp, names = arrays_for(dict(status)), [topology.link_ids[link] for link in links]
-    values = [_command(xp, name, (), {"status": status})[0][OPENING] for name in names]
+    xp, named = arrays_for(dict(status)), [_Link.of(topology, link) for link in links]
+    values = [_command(xp, link, (), {"status": status})[0][OPENING] for link in named]
     place = np.zeros(len(topology.link_ids), int)
     place[links] = 1 + np.arange(len(links))
     return Overrule(place > 0, xp.stack([0.0, *values])[place])
@@ -95,32 +95,43 @@ def _named_by(function: ScheduleFunction) -> Any:
     return jax.eval_shape(lambda time: function(time), jax.ShapeDtypeStruct((), float))
 
 
+class _Link(NamedTuple):
+    place: int
+    name: str
+    is_passive: bool
+
+    @classmethod
+    def of(cls, topology: Topology, link: int) -> "_Link":
+        return cls(int(link), topology.link_ids[link], bool(topology.is_passive_valve[link]))
+
+
 class _Followed(eqx.Module):
     function: ScheduleFunction
-    links: tuple[tuple[int, str], ...] = eqx.field(static=True)
+    links: tuple[_Link, ...] = eqx.field(static=True)
 
     def __call__(self, time: Array) -> tuple[Array, Array, Array]:
         given = self.function(time)
-        rows = [_command(jnp, name, (), given) for _, name in self.links]
-        value, sets = (jnp.array([row[part] for row in rows]).reshape(-1, 3).T for part in (0, 1))
-        return jnp.array([link for link, _ in self.links], int), value, sets > 0
+        rows = [_command(jnp, link, (), given) for link in self.links]
+        value, sets = (jnp.array([row[part] for row in rows]).reshape(-1, 4).T for part in (0, 1))
+        return jnp.array([link.place for link in self.links], int), value, sets > 0
 
 
-def _entries(xp: ModuleType, name: str, slot: ArrayLike, table: Any) -> tuple:
+def _entries(xp: ModuleType, link: _Link, slot: ArrayLike, table: Any) -> tuple:
     given = {channel: getattr(table, channel) for channel in CHANNELS}
     shape = table.time.shape
-    return np.full(shape, slot, np.int32), table.time, *_command(xp, name, shape, given)
+    return np.full(shape, slot, np.int32), table.time, *_command(xp, link, shape, given)
 
 
 def _unused(count: int) -> tuple:
     nowhere, never = np.zeros(count, np.int32), np.full(count, NEVER)
-    return nowhere, never, np.zeros((3, count)), np.zeros((3, count), bool)
+    return nowhere, never, np.zeros((4, count)), np.zeros((4, count), bool)
 
 
 def _command(
-    xp: ModuleType, name: str, shape: tuple[int, ...], given: Mapping[str, Mapping[str, Any]]
+    xp: ModuleType, link: _Link, shape: tuple[int, ...], given: Mapping[str, Mapping[str, Any]]
 ) -> tuple[Array, Array]:
     """One link's scheduled values as the rows of a command, and which rows they set."""
+    _, name, is_passive = link
     values = [given.get(channel, {}).get(name) for channel in CHANNELS]
     status, speed, setting = values = [x if x is None else xp.asarray(x, float) for x in values]
     for value in values:
@@ -138,5 +149,5 @@ def _command(
         opening = xp.where(speed <= 0, 0.0, opening + 0 * speed)
     elif setting is not None:
         level, sets_level = setting, yes
-    sets = [yes, sets_level, yes & (setting is not None)]
-    return xp.stack([opening, level, ones]), xp.stack(sets)
+    sets = [yes, sets_level, yes & (setting is not None), yes & is_passive]
+    return xp.stack([opening, level, ones, ones]), xp.stack(sets)

@@ -8,17 +8,16 @@ from jaxtyping import Array, Bool, Float, Int
 from hydrojax.network.logic import Action, Relation, Status, Variable
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.network.units import DAY, FOOT
-from hydrojax.operate.commands import NONE, OPENING, REGULATING, SETTING, Actions, Command
+from hydrojax.operate.commands import ACTIVE, NONE, OPENING, REGULATING, SETTING, Actions, Command
 from hydrojax.operate.operation import Operation
 from hydrojax.physics.patterns import INSTANT, NEVER, junction_demand
 from hydrojax.physics.problem import Mode, Point
 from hydrojax.physics.system import System
 
 
-def link_status(topology: Topology, point: Point, regulating: Array) -> Int[Array, " link"]:
-    """The status that EPANET would report. Valves without a set point are active when set."""
-    set_passively = topology.is_valve(ValveKind.TCV, ValveKind.PBV, ValveKind.PCV)
-    active = (point.mode == Mode.ACTIVE) | (set_passively & (regulating > 0))
+def link_status(topology: Topology, point: Point, active: Array) -> Int[Array, " link"]:
+    """The status that EPANET would report. Of the passive valves, those marked are `active`."""
+    active = (point.mode == Mode.ACTIVE) | (topology.is_passive_valve & (active > 0))
     status = jnp.where(point.shut, Status.CLOSED, jnp.where(active, Status.ACTIVE, Status.OPEN))
     return status.astype(jnp.int8)
 
@@ -43,16 +42,15 @@ def apply_rules(
     system, targets = operation.system, operation.wiring.rules
     topology, rules = system.topology, system.topology.rules
     full = lax.stop_gradient(operation.spread(command))
-    status = link_status(topology, point, full[REGULATING])
+    status = link_status(topology, point, full[REGULATING] * full[ACTIVE])
     setting = _setting_in_force(topology, full)
 
     true = _premises(*lax.stop_gradient((system, point, status, setting, since, time)))
     clauses = jnp.zeros(len(rules.clause_rule), bool).at[rules.premise_clause].max(true)
     holds = jnp.ones(len(rules.priority), bool).at[rules.clause_rule].min(clauses)
     rank = np.argsort(np.lexsort((-np.arange(len(rules.link)), rules.priority[rules.action_rule])))
-    actions = Actions.of(
-        topology, targets, rules.action, system.params.rule_setting, operation.follows_file
-    )
+    given = rules.action, system.params.rule_setting, operation.follows_file
+    actions = Actions.of(topology, targets, *given, by_rule=True)
     winners = actions.winners(holds[rules.action_rule] != rules.otherwise, rank)
 
     # As in EPANET, an action is taken only if the link is not already in that state.
@@ -67,7 +65,7 @@ def apply_rules(
     return actions.apply(command, winners), jnp.any(winners != NONE)
 
 
-def _setting_in_force(topology: Topology, full: Float[Array, "3 link"]) -> Float[Array, " link"]:
+def _setting_in_force(topology: Topology, full: Float[Array, "4 link"]) -> Float[Array, " link"]:
     """A closed pump's speed is 0. A link without a setting gets infinity."""
     is_open = full[OPENING] > 0
     setting = jnp.where(is_open & (full[REGULATING] > 0), full[SETTING], jnp.inf)

@@ -19,3 +19,7 @@ SHUT_RESISTANCE = 1e8 / FOOT**2
 RIGID_SHUT_RESISTANCE = 1e14
 # No real network has a head difference like this, in m. It marks demand that nothing can supply.
 IMPOSSIBLE_HEAD = 1e4
+# A device changes mode only when its condition fails by more than this. The flow is EPANET's,
+# and exceeds what leaks through a shut link.
+HEAD_TOLERANCE = 1e-6
+FLOW_TOLERANCE = 1e-4 * FOOT**3

@@ -20,18 +20,23 @@ from hydrojax.physics.shapes import signed_power
 
 OutletArray = Float[Array, " outlet"]
 _SOFTNESS = 1e-5
+_RATIONED_WITHIN = 0.1  # metres of pressure, between none of a demand and all of it
 _ORIFICE = 0.6 * (2 * EPANET_GRAVITY) ** 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class OutletLayout:
-    """Emitters, then fixed-area leaks, expanding leaks, and pressure-driven demands."""
+    """Emitters, then fixed-area leaks, expanding leaks, and demands that vary with pressure.
+
+    The first `own` are the network's. Any others are demands that a shortage would ration.
+    """
 
     junction: Int[np.ndarray, " outlet"]
     exponent: Float[np.ndarray, " outlet"]
     one_way: Bool[np.ndarray, " outlet"]
     is_demand: Bool[np.ndarray, " outlet"]
     leaky: Int[np.ndarray, " leaky"]
+    own: int
 
 
 @lru_cache(maxsize=32)
@@ -39,15 +44,17 @@ def outlet_layout(topology: Topology) -> OutletLayout:
     options, junctions = topology.options, len(topology.junction_ids)
     ends = np.union1d(topology.start[topology.leak_pipe], topology.end[topology.leak_pipe])
     leaky = ends[ends < junctions]
-    driven = np.arange(junctions if options.pressure_driven else 0)
+    driven = np.arange(junctions if options.demands_vary else 0)
     groups = (topology.emitter_junction, leaky, leaky, driven)
     sizes = [len(group) for group in groups]
+    exponent = options.pressure_exponent if options.pressure_driven else 0.5
     return OutletLayout(
         junction=np.concatenate(groups).astype(np.int32),
-        exponent=np.repeat([options.emitter_exponent, 0.5, 1.5, options.pressure_exponent], sizes),
+        exponent=np.repeat([options.emitter_exponent, 0.5, 1.5, exponent], sizes),
         one_way=np.repeat([not options.emitter_backflow, True, True, True], sizes),
         is_demand=np.repeat([False, False, False, True], sizes),
         leaky=leaky,
+        own=sum(sizes) - junctions * options.rations,
     )
 
 
@@ -67,12 +74,15 @@ class Outlets(eqx.Module):
         if layout.leaky.size:
             areas = (params.leak_area, params.leak_expansion)
             scales += [_leak_scale(topology, params, area)[layout.leaky] for area in areas]
-        if topology.options.pressure_driven:
+        if topology.options.demands_vary:
             scales.append(jnp.where(demand > 0, demand, 0.0))
         self.scale = jnp.concatenate(scales)
-        least = jnp.where(layout.is_demand, params.minimum_pressure, 0.0)
+        least, required = params.minimum_pressure, params.required_pressure
+        if topology.options.rations:
+            least, required = 0.0, _RATIONED_WITHIN
+        least = jnp.where(layout.is_demand, least, 0.0)
         self.threshold = params.elevation[layout.junction] + least
-        self.span = jnp.where(layout.is_demand, params.required_pressure - least, 1.0)
+        self.span = jnp.where(layout.is_demand, required - least, 1.0)
 
     @property
     def layout(self) -> OutletLayout:
@@ -85,6 +95,13 @@ class Outlets(eqx.Module):
     def share(self, draw: OutletArray) -> OutletArray:
         """The outflow for each unit of `scale`. A draw of 1 is a demand met in full."""
         return _unit_power(draw, np.maximum(self.layout.exponent, 1))
+
+    def unmet(self, draw: OutletArray) -> Float[Array, " junction"] | None:
+        """What each junction asks for and does not get, in m3/s, if demands vary at all."""
+        if not self.topology.options.demands_vary:
+            return None
+        share = jnp.where(draw >= 1, 1.0, self.share(draw))
+        return (self.scale * (1 - share))[len(draw) - len(self.topology.junction_ids) :]
 
     def head(self, draw: OutletArray) -> OutletArray:
         """The junction head at which the outlet has this draw."""

@@ -1,6 +1,7 @@
 """The network's equations at one instant: everything in them but the unknowns."""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from hydrojax.physics.constants import IMPOSSIBLE_HEAD, RIGID_SHUT_RESISTANCE, S
 from hydrojax.physics.outlets import OutletArray, Outlets
 from hydrojax.physics.patterns import junction_demand, patterned
 from hydrojax.physics.pumps import PumpArray
-from hydrojax.physics.system import LinkArray, LinkMask, NodeArray, System
+from hydrojax.physics.system import EndArray, LinkArray, LinkMask, NodeArray, System, TankMask
 from hydrojax.physics.tanks import TankArray
 from hydrojax.physics.valves import Valves, throttling
 
@@ -24,18 +25,66 @@ class Mode(IntEnum):
     CLOSED = 0
     OPEN = 1
     ACTIVE = 2  # a regulator holds its setting, or a demand is met in full
-    FORCED_OPEN = 3  # a PSV gives up its setting, being the only way to a demand
+    FORCED_OPEN = 3  # a PSV gives up its setting for a demand, or a demand ignores the pressure
     STALLED = 4  # a constant-power pump has nowhere to deliver
 
 
+class Passage(IntEnum):
+    """How a tank that is at a limit treats its links. `gates` has the equations."""
+
+    EMPTY = -1  # it lets out just what comes in
+    FREE = 0  # it is leaving the limit, or is not at one
+    FULL = 1  # it lets in just what goes out
+    BARRED = 2  # no link may take it past the limit
+
+
+class Rows(NamedTuple):
+    """One number for each equation, or for each unknown: flows, heads, draws and gates."""
+
+    link: LinkArray
+    node: NodeArray
+    outlet: OutletArray
+    gate: TankArray | None = None
+
+
+class Modes(NamedTuple):
+    """All that selects the equations. `leaving` is 1 at the ends by which water leaves a tank."""
+
+    link: LinkArray
+    outlet: OutletArray
+    passage: TankArray | None = None
+    leaving: EndArray | None = None
+
+
 class Point(eqx.Module):
-    """The unknowns, and the modes that select their equations."""
+    """The unknowns, and the modes that select their equations.
+
+    It has the last three only if its problem is `gated`.
+    """
 
     flow: LinkArray
     head: NodeArray
     draw: OutletArray
     mode: LinkArray
     outlet_mode: OutletArray
+    gate: TankArray | None = None
+    passage: TankArray | None = None
+    leaving: EndArray | None = None
+
+    @classmethod
+    def of(cls, unknowns: Rows, modes: Modes) -> "Point":
+        return cls(*unknowns[:3], *modes[:2], unknowns.gate, *modes[2:])
+
+    def without_gates(self) -> "Point":
+        return Point(self.flow, self.head, self.draw, self.mode, self.outlet_mode)
+
+    @property
+    def unknowns(self) -> Rows:
+        return Rows(self.flow, self.head, self.draw, self.gate)
+
+    @property
+    def modes(self) -> Modes:
+        return Modes(self.mode, self.outlet_mode, self.passage, self.leaving)
 
     @property
     def shut(self) -> LinkMask:
@@ -48,13 +97,14 @@ class Channels(eqx.Module):
     opening: LinkArray
     setting: LinkArray
     regulating: LinkArray
+    active: LinkArray | None = None  # only for the status that is reported
 
 
-class Limits(eqx.Module):
-    """Which tanks take no more water, and which give none."""
+class Limits(NamedTuple):
+    """The tanks that can hold no more, and no less. One that may overflow is never full."""
 
-    full: Bool[Array, " tank"]
-    empty: Bool[Array, " tank"]
+    full: TankMask
+    empty: TankMask
 
 
 class Inertia(eqx.Module):
@@ -72,11 +122,17 @@ class Storage(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """Without `inertia` flows are steady, and without `storage` tanks hold their heads."""
+    """Without `inertia` flows are steady, and without `storage` tanks hold their heads.
+
+    Unless it is `gated`, tanks at their `limits` are always barred, and `forward` and `backward`
+    take account of that.
+    """
 
     system: System
     inertia: Inertia | None
     storage: Storage | None
+    limits: Limits
+    gated: bool = eqx.field(static=True)
     demand: NodeArray
     fixed_head: NodeArray
     outlets: Outlets
@@ -98,13 +154,15 @@ class Problem(eqx.Module):
         limits: Limits,
         inertia: Inertia | None = None,
         storage: Storage | None = None,
+        gated: bool = False,
     ) -> None:
         topology, params, layout = system.topology, system.params, system.layout
         self.system, self.inertia, self.storage = system, inertia, storage
+        self.limits, self.gated = limits, gated
 
         demand = junction_demand(topology, params, factors)
         self.outlets = Outlets(topology, params, demand)
-        if topology.options.pressure_driven:
+        if topology.options.demands_vary:
             demand = jnp.where(demand > 0, 0.0, demand)
         reservoirs = patterned(params.reservoir_head, topology.reservoir_pattern, factors)
         self.demand = jnp.concatenate([demand, jnp.zeros_like(reservoirs), params.tank_demand])
@@ -116,7 +174,10 @@ class Problem(eqx.Module):
         self.valves = Valves(topology, params, setting[valves], channels.regulating[valves])
         shut = shut_resistance(inertia)
         self.throttle = throttling(opening, system.half_open_resistance, shut)
-        self.forward, self.backward = _directions(system, channels, limits)
+        self.forward, self.backward = _directions(system, channels)
+        if not gated:
+            onward, back = system.barring(*map(system.at_tank_ends, limits))
+            self.forward, self.backward = self.forward & ~onward, self.backward & ~back
 
         links, kind = layout.regulators, layout.regulator_kind
         held_node = np.where(kind == ValveKind.PRV, topology.end[links], topology.start[links])
@@ -152,14 +213,11 @@ def free_nodes(topology: Topology, tanks: bool) -> Bool[np.ndarray, " node"]:
     return free
 
 
-def _directions(system: System, channels: Channels, limits: Limits) -> tuple[LinkMask, LinkMask]:
+def _directions(system: System, channels: Channels) -> tuple[LinkMask, LinkMask]:
     """Whether each link may carry water forward, and backward."""
     topology, layout = system.topology, system.layout
     is_pump = np.zeros(len(topology.link_ids), dtype=bool)
     is_pump[topology.pumps] = True
     forward = (channels.opening > 0) & (~is_pump | (channels.setting > 0))
     checking = topology.is_valve(ValveKind.PRV, ValveKind.PSV) & (channels.regulating > 0)
-    backward = forward & ~layout.one_way & ~checking
-    full = limits.full & ~topology.tank_overflows
-    (from_full, to_full), (from_empty, to_empty) = system.at_tanks(full, limits.empty)
-    return forward & ~(to_full | from_empty), backward & ~(from_full | to_empty)
+    return forward, forward & ~layout.one_way & ~checking

@@ -3,6 +3,7 @@
     links     I dq/dt + loss(q) - (h_start - h_end) = 0
     nodes     dV/dt + outflow through links + demand = 0
     outlets   head needed for the draw - h = 0
+    gates     net inflow to a tank that is held at a limit = 0
 
 Each row depends on few unknowns, and the functions here are elementwise in them, so that one
 `jvp` gives a whole diagonal of the Jacobian.
@@ -12,13 +13,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hydrojax.backend.indexing import add_at, patch, take
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import LEAST_RESISTANCE
+from hydrojax.physics.gates import at_ends, at_limits, gate_balance, held
 from hydrojax.physics.outlets import OutletArray, outlet_layout
-from hydrojax.physics.problem import Mode, Point, Problem, shut_resistance
+from hydrojax.physics.problem import Mode, Point, Problem, Rows, shut_resistance
 from hydrojax.physics.system import LinkArray, NodeArray, layout_of
 from hydrojax.physics.valves import throttling
 
@@ -27,14 +29,6 @@ RegulatorArray = Float[Array, " regulator"]
 # its head drop would push through a shut link. The first lets its flow be eliminated like any
 # other; the second gives a head to nodes that only it connects.
 _DROOP, _GIVE = 1e-6, 1.0
-
-
-class Rows(NamedTuple):
-    """One number for each equation, or for each unknown: flows, heads and draws."""
-
-    link: LinkArray
-    node: NodeArray
-    outlet: OutletArray
 
 
 class Across(NamedTuple):
@@ -47,19 +41,29 @@ class Across(NamedTuple):
 
 def residual(problem: Problem, point: Point, across: Across | None = None) -> Rows:
     """Give `across` if it is already known."""
-    head, junction = heads(problem, point.head), problem.outlets.layout.junction
-    balance = problem.system.net_outflow(point.flow) + problem.demand + storing(problem, head)
+    system, head, junction = problem.system, heads(problem, point), problem.outlets.layout.junction
+    balance = system.net_outflow(point.flow) + problem.demand + storing(problem, head)
     balance = add_at(balance, junction, problem.outlets.outflow(point.draw))
-    across = across or Across(needed_head(problem, point.flow), *problem.system.at_ends(head))
+    across = across or Across(needed_head(problem, point.flow), *at_ends(system, point, head))
     return Rows(
         link_balance(problem, point, point.flow, *across),
-        jnp.where(problem.free, balance, point.head - problem.fixed_head),
+        jnp.where(sought(problem, point), balance, point.head - head),
         outlet_balance(problem, point, point.draw, take(head, junction)),
+        gate_balance(problem, point) if problem.gated else None,
     )
 
 
-def heads(problem: Problem, head: NodeArray) -> NodeArray:
-    return jnp.where(problem.free, head, problem.fixed_head)
+def heads(problem: Problem, point: Point) -> NodeArray:
+    """The point's heads, with those that are known in their place."""
+    head = jnp.where(problem.free, point.head, problem.fixed_head)
+    return at_limits(problem, point, head) if problem.gated and problem.storage else head
+
+
+def sought(problem: Problem, point: Point) -> Bool[ArrayLike, " node"]:
+    """The nodes whose heads follow from their balance."""
+    if problem.gated and problem.storage:
+        return patch(jnp.asarray(problem.free), problem.topology.tanks, ~held(point))
+    return problem.free
 
 
 def needed_head(problem: Problem, flow: LinkArray, links: slice = slice(0, None)) -> Array:
@@ -145,6 +149,6 @@ def outlet_balance(
     """The outlets' rows: a draw follows its law, or sits at none or at the full demand."""
     if not draw.size:
         return draw
-    bound = jnp.where(point.outlet_mode == Mode.ACTIVE, 1.0, 0.0)
+    bound = jnp.where(point.outlet_mode >= Mode.ACTIVE, 1.0, 0.0)
     follows = problem.outlets.head(draw) - head
     return jnp.where(point.outlet_mode == Mode.OPEN, follows, draw - bound)

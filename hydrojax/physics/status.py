@@ -2,36 +2,44 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Bool
 
 from hydrojax.backend.indexing import patch, take
 from hydrojax.network.topology import ValveKind
-from hydrojax.network.units import FOOT
-from hydrojax.physics.constants import IMPOSSIBLE_HEAD
+from hydrojax.physics.constants import FLOW_TOLERANCE, HEAD_TOLERANCE, IMPOSSIBLE_HEAD
+from hydrojax.physics.gates import at_ends, ways
 from hydrojax.physics.outlets import OutletArray
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.residual import excess, needed_head
 from hydrojax.physics.system import LinkArray, LinkMask
 
-# A device changes mode only when its condition fails by more than this. The flow is EPANET's,
-# and exceeds what leaks through a shut link.
-HEAD_TOLERANCE = 1e-6
-FLOW_TOLERANCE = 1e-4 * FOOT**3
 # The most that a pump with nowhere to deliver forces through the shut links around it, in m3/s.
 _SEEPAGE = 1e-3
 
 
 def head_drop(problem: Problem, point: Point) -> LinkArray:
-    return jnp.subtract(*problem.system.at_ends(point.head))
+    return jnp.subtract(*at_ends(problem.system, point, point.head))
+
+
+def absurd_head(problem: Problem, point: Point) -> ArrayLike:
+    """The difference in head, at a root, that only a demand which is cut off can cause.
+
+    With inertia a step's heads may hold a real impulse, and a constant-power pump's whole lift.
+    """
+    if (inertia := problem.inertia) is None:
+        return IMPOSSIBLE_HEAD
+    impulses = jnp.abs(inertia.weight * (point.flow - inertia.anchor))
+    return 3 * IMPOSSIBLE_HEAD + jnp.sum(jnp.where(point.shut, 0.0, impulses))
 
 
 def link_modes(problem: Problem, point: Point, start: LinkArray, end: LinkArray) -> LinkArray:
     """The mode that each link should have, given the flows and heads found in its present one."""
-    drop, layout = start - end, problem.system.layout
-    mode = _one_way(problem, point, drop)
+    drop, layout, (forward, backward) = start - end, problem.system.layout, ways(problem, point)
+    mode = _one_way(problem, point, drop, forward, backward)
     if problem.system.pumps.constant_power.any():
         pumps = problem.topology.pumps
-        mode = patch(mode, pumps, _stalling(problem, point, drop[pumps], mode[pumps]))
+        stalled = _stalled(problem, point, drop[pumps]) & forward[pumps]
+        mode = patch(mode, pumps, jnp.where(stalled, Mode.STALLED, mode[pumps]))
     if layout.regulator_kind.size:
         links = layout.regulators
         mode = patch(mode, links, _regulator(problem, point, start[links], end[links], mode[links]))
@@ -48,9 +56,11 @@ def drive(problem: Problem, drop: LinkArray) -> LinkArray:
     return drop + jnp.concatenate(own)
 
 
-def _one_way(problem: Problem, point: Point, drop: LinkArray) -> LinkArray:
+def _one_way(
+    problem: Problem, point: Point, drop: LinkArray, forward: LinkMask, backward: LinkMask
+) -> LinkArray:
     """Shut against flow in a barred direction, and open when pushed in an allowed one."""
-    forward, backward, push = problem.forward, problem.backward, drive(problem, drop)
+    push = drive(problem, drop)
     barred = (~forward & (point.flow > FLOW_TOLERANCE)) | (
         ~backward & (point.flow < -FLOW_TOLERANCE)
     )
@@ -59,15 +69,14 @@ def _one_way(problem: Problem, point: Point, drop: LinkArray) -> LinkArray:
     return is_open.astype(float)
 
 
-def _stalling(problem: Problem, point: Point, drop: Array, mode: Array) -> Array:
+def _stalled(problem: Problem, point: Point, drop: Array) -> Array:
     pumps = problem.topology.pumps
     was = point.mode[pumps]
     lift = problem.throttle[pumps] * point.flow[pumps] - drop
     stalls = (was == Mode.OPEN) & (point.flow[pumps] < jnp.minimum(problem.stalling_flow, _SEEPAGE))
     stalls &= lift > IMPOSSIBLE_HEAD / 2  # and not just an iterate that overshot
-    stays = (was == Mode.STALLED) & (drop < problem.starving_head)
-    stalled = problem.system.pumps.constant_power & problem.forward[pumps] & (stalls | stays)
-    return jnp.where(stalled, Mode.STALLED, mode)
+    stays = (was == Mode.STALLED) & (drop < absurd_head(problem, point))
+    return problem.system.pumps.constant_power & (stalls | stays)
 
 
 def _regulator(problem: Problem, point: Point, start: Array, end: Array, passive: Array) -> Array:
@@ -79,7 +88,7 @@ def _regulator(problem: Problem, point: Point, start: Array, end: Array, passive
     was, holds_flow, drop = point.mode[links], kind == ValveKind.FCV, start - end
     over = excess(problem, point.flow[links], start, end)
     lacking = needed_head(problem, point.flow, links) - drop
-    starved = drop > problem.starving_head
+    starved = (kind == ValveKind.PSV).any() and drop > absurd_head(problem, point)
     adrift = drop > 10 * problem.starving_head  # beyond even a stalling pump
 
     from_open = jnp.where(over > jnp.where(holds_flow, 0.0, HEAD_TOLERANCE), Mode.ACTIVE, Mode.OPEN)
@@ -106,7 +115,17 @@ def outlet_modes(problem: Problem, point: Point) -> OutletArray:
     released = jnp.where(
         was == Mode.CLOSED, pressure > HEAD_TOLERANCE, pressure < outlets.span - HEAD_TOLERANCE
     )
+    released &= was != Mode.FORCED_OPEN
     return jnp.where(was == Mode.OPEN, following, jnp.where(released, Mode.OPEN, was))
+
+
+def unsupplied(problem: Problem, point: Point) -> Bool[Array, " outlet"]:
+    """The demands that are being met in full, though nothing can meet them."""
+    outlets = problem.outlets
+    suction = outlets.threshold - take(point.head, outlets.layout.junction)
+    forced = (point.outlet_mode == Mode.FORCED_OPEN) & (outlets.scale > 0)
+    # Less than marks a fault, so that none is left to be found.
+    return forced & (suction > absurd_head(problem, point) / 2)
 
 
 def flow_is_held(problem: Problem, point: Point) -> LinkMask:
@@ -125,7 +144,7 @@ def overpowered(problem: Problem, point: Point) -> LinkMask:
     return patch(jnp.zeros_like(point.shut), pumps, beyond & problem.system.pumps.constant_power)
 
 
-def starving(problem: Problem, point: Point, drop: LinkArray, limit: float) -> LinkMask:
+def starving(problem: Problem, point: Point, drop: LinkArray, limit: ArrayLike) -> LinkMask:
     """Not empty when a demand is forced through shut links, or has no link to a source at all.
 
     That shows as heads that are further apart than `limit`.
@@ -133,4 +152,6 @@ def starving(problem: Problem, point: Point, drop: LinkArray, limit: float) -> L
     marked = flow_is_held(problem, point) & (jnp.abs(drop) > limit)
     if (adrift := np.flatnonzero(problem.system.layout.adrift)).size:
         marked |= jnp.any(jnp.abs(take(point.head - problem.system.elevation, adrift)) > limit)
+    if point.gate is not None:
+        marked |= jnp.any(point.gate * point.passage > limit)
     return marked

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from hydrojax.backend.barriers import materialised
 from hydrojax.backend.indexing import add_at, take
@@ -24,6 +24,9 @@ from hydrojax.physics.tanks import TankArray, Tanks
 LinkArray = Float[Array, " link"]
 NodeArray = Float[Array, " node"]
 LinkMask = Bool[Array, " link"]
+EndArray = Float[Array, " end"]
+EndMask = Bool[Array, " end"]
+TankMask = Bool[Array, " tank"]
 _TYPICAL_LOSS = 10.0  # metres that a half-open link loses at its typical flow
 
 
@@ -33,6 +36,9 @@ class Layout:
 
     `regulators` spans the links from the first PRV, PSV or FCV to the last. A slice costs less than
     a list of indices, and the other valves within it never count as regulating.
+
+    An *end* is where a link meets a tank. `end_of_link` gives the one at each link's start and at
+    its end, or else their count. Water can only be `passing` through a tank that has several.
     """
 
     is_regulator: Bool[np.ndarray, " link"]
@@ -42,6 +48,8 @@ class Layout:
     tank_links: Int[np.ndarray, " end"]
     tank_of_link: Int[np.ndarray, " end"]
     into_tank: Float[np.ndarray, " end"]
+    end_of_link: Int[np.ndarray, "2 link"]
+    passing: Bool[np.ndarray, " tank"]
     adrift: Bool[np.ndarray, " node"]
 
 
@@ -54,6 +62,9 @@ def layout_of(topology: Topology) -> Layout:
     one_way[topology.pipes], one_way[topology.pumps] = topology.check_valve, True
     ends = np.stack([topology.start, topology.end])
     side, tank_links = np.nonzero(ends >= topology.tanks.start)
+    tank_of_link = ends[side, tank_links] - topology.tanks.start
+    end_of_link = np.full(ends.shape, len(side))
+    end_of_link[side, tank_links] = np.arange(len(side))
     return Layout(
         is_regulator=is_regulator,
         regulators=regulators,
@@ -62,8 +73,10 @@ def layout_of(topology: Topology) -> Layout:
         ],
         one_way=one_way,
         tank_links=tank_links,
-        tank_of_link=ends[side, tank_links] - topology.tanks.start,
+        tank_of_link=tank_of_link,
         into_tank=2.0 * side - 1,
+        end_of_link=end_of_link,
+        passing=np.bincount(tank_of_link, minlength=len(topology.tank_ids)) > 1,
         adrift=~supplied(topology, np.ones_like(one_way)),
     )
 
@@ -132,21 +145,24 @@ class System(eqx.Module):
         """The values at each link's start, and at its end."""
         return take(values, self.topology.start), take(values, self.topology.end)
 
-    def at_tanks(self, *marks: Bool[Array, " tank"]) -> list[tuple[LinkMask, LinkMask]]:
-        """For each set of tanks, whether each link starts at one, and whether it ends at one."""
-        topology, first = self.topology, self.topology.tanks.start
-        bits = sum(mark.astype(jnp.uint8) << bit for bit, mark in enumerate(marks))
-        bits = materialised(
-            jnp.append(bits, np.uint8(0))
-        )  # the last is for nodes that are not tanks
-        start, end = (
-            take(bits, np.where(node >= first, node - first, len(bits) - 1))
-            for node in (topology.start, topology.end)
-        )
-        return [(start & 2**bit > 0, end & 2**bit > 0) for bit in range(len(marks))]
+    def on_links(self, values: Shaped[Array, " end"]) -> tuple[Array, Array]:
+        """The value at each link's start and at its end, which is zero away from tanks."""
+        padded = materialised(jnp.append(values, np.zeros(1, values.dtype)))
+        start, end = self.layout.end_of_link
+        return take(padded, start), take(padded, end)
+
+    def barring(self, inward: EndMask, outward: EndMask) -> tuple[LinkMask, LinkMask]:
+        """The links that are barred forward, and backward, by these bars at the tanks."""
+        start, end = self.on_links(inward.astype(jnp.uint8) + 2 * outward.astype(jnp.uint8))
+        return (start & 2) + (end & 1) > 0, (start & 1) + (end & 2) > 0
+
+    def at_tank_ends(self, values: Shaped[Array, " tank"]) -> Shaped[Array, " end"]:
+        return take(values, self.layout.tank_of_link)
+
+    def into_tanks(self, values: LinkArray) -> EndArray:
+        """Flows or head drops, with the sign that makes them positive towards the tank."""
+        return take(values, self.layout.tank_links) * self.layout.into_tank
 
     def tank_inflow(self, flow: LinkArray) -> TankArray:
         """The rate at which each tank fills, after its own demand."""
-        layout = self.layout
-        inflow = take(flow, layout.tank_links) * layout.into_tank
-        return add_at(-self.params.tank_demand, layout.tank_of_link, inflow)
+        return add_at(-self.params.tank_demand, self.layout.tank_of_link, self.into_tanks(flow))

@@ -1,73 +1,116 @@
-"""What is worth a warning in a run that succeeded."""
+"""What is worth a warning in a run that succeeded, and how it is worded."""
+
+from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from hydrojax.backend.indexing import patch
+from hydrojax.backend.tracing import is_traced
 from hydrojax.errors import clock, listing
 from hydrojax.network.topology import Topology, ValveKind
-from hydrojax.physics.problem import Mode, Point, Problem
-from hydrojax.physics.status import head_drop
-from hydrojax.physics.system import NodeArray
 from hydrojax.run.failure import name_links
 
-_NEGLIGIBLE = 1e-3  # metres
+_ROUND_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800)  # seconds
+_MOST_NAMED = 3
 
 
 class Alerts(eqx.Module):
-    """The first report at which each trouble was seen, or -1: negative pressure at each junction,
-    then a pump or valve that cannot deliver, then a pump beyond its curve."""
+    """The first time at which each trouble was seen, or -1.
 
-    first_seen: Float[Array | np.ndarray, " trouble"]
+    `first_seen` has negative pressure at each junction, then a pump or valve that cannot deliver,
+    then a pump beyond its curve. `unrest` has chatter in each link, a speed pattern that undoes a
+    pump's controls or rules, a swing in each tank, and then the step that would calm that tank.
+    Demand that is `unmet` is told of only if the run was asked to go on, and so `continues`.
+    """
+
+    first_seen: Float[Array, " trouble"]
+    unrest: Float[Array, " unrest"]
+    short_since: Float[Array, " junction"]
+    unmet: Float[Array, " junction"]
+    continues: Bool[Array, ""]
 
     @classmethod
     def none(cls, topology: Topology) -> "Alerts":
-        size = len(topology.junction_ids) + 2 * len(topology.pump_ids) + len(topology.valve_ids)
-        return cls(np.full(size, -1.0))
+        junctions, pumps = len(topology.junction_ids), len(topology.pump_ids)
+        unrest = len(topology.link_ids) + pumps + 2 * len(topology.tank_ids)
+        sizes = junctions + 2 * pumps + len(topology.valve_ids), unrest, junctions
+        tables: Any = *(np.full(size, -1.0) for size in sizes), np.zeros(junctions), np.array(False)
+        return cls(*tables)
 
-    def noting(self, problem: Problem, point: Point, demand: NodeArray, time: Array) -> "Alerts":
-        system, topology, pumps = problem.system, problem.topology, problem.topology.pumps
-        negative = (point.head < system.elevation - _NEGLIGIBLE) & (demand > 0)
-        links, kind = system.layout.regulators, system.layout.regulator_kind
-        short = (kind == ValveKind.FCV) & (problem.regulating >= 1) & (problem.throttle[links] <= 0)
-        failing = point.mode == Mode.FORCED_OPEN
-        failing = patch(failing, links, failing[links] | (short & (point.mode[links] == Mode.OPEN)))
-        running = problem.forward[pumps] & (problem.throttle[pumps] <= 0)
-        failing = patch(failing, pumps, running & point.shut[pumps])
-        # Head also falls across a pump whose water is only getting under way downhill.
-        fast = point.flow[pumps] > problem.speed * system.pumps.design_flow
-        beyond = running & fast & (head_drop(problem, point)[pumps] > _NEGLIGIBLE)
-        now = jnp.concatenate([negative[topology.junctions], failing[pumps.start :], beyond])
-        return Alerts(jnp.where((self.first_seen < 0) & now, time, self.first_seen))
+    @property
+    def are_quiet(self) -> bool:
+        """Whether there is nothing to tell, or no way to know as yet."""
+        tables = self.first_seen, self.unrest, self.short_since
+        return is_traced(tables) or all(np.asarray(t).max(initial=-1) < 0 for t in tables)
 
     def messages(self, topology: Topology) -> list:
-        """A sentence for each kind of trouble. A batch gives a list for each member."""
-        if (table := np.asarray(self.first_seen)).ndim > 1:
-            return [Alerts(member).messages(topology) for member in table]
-        ends = len(topology.junction_ids), len(table) - len(topology.pump_ids)
-        negative, devices, beyond = np.split(table, ends)
-        messages = []
-        if (seen := np.flatnonzero(negative >= 0)).size:
-            names = listing("junction", [topology.node_ids[node] for node in seen])
-            messages.append(
-                f"Negative pressure at {names}, first at {clock(negative[seen].min())}."
-            )
-        pipes, valves = (
-            np.full(len(topology.pipe_ids), -1.0),
-            np.full(len(topology.valve_ids), -1.0),
+        """A message for each kind of trouble. A batch gives a list for each member."""
+        alerts = jax.tree.map(lambda x: np.asarray(jax.lax.stop_gradient(x)), self)
+        if alerts.first_seen.ndim > 1:
+            members = range(len(alerts.first_seen))
+            return [jax.tree.map(lambda x, i=i: x[i], alerts).messages(topology) for i in members]
+        shortage = _shortage(topology, alerts.short_since, alerts.unmet) if alerts.continues else ()
+        troubles = _troubles(topology, alerts.first_seen), _unrest(topology, alerts.unrest)
+        return [text[0].upper() + text[1:] for part in (shortage, *troubles) for text in part]
+
+
+def _shortage(topology: Topology, since: np.ndarray, unmet: np.ndarray) -> Iterator[str]:
+    if (short := np.flatnonzero(since >= 0)).size:
+        ids, worst = topology.junction_ids, short[np.argsort(-unmet[short])][:_MOST_NAMED]
+        text = f"{listing('junction', [ids[node] for node in short])} ran short of water"
+        text += f", first at {clock(since[short].min())}. {unmet.sum():,.1f} m3 went unmet"
+        shares = (f"{unmet[n]:,.1f} at {ids[n]} from {clock(since[n])}" for n in worst)
+        yield f"{text}, of which {', '.join(shares)}." if len(short) > 1 else f"{text}."
+
+
+def _troubles(topology: Topology, table: np.ndarray) -> Iterator[str]:
+    ends = len(topology.junction_ids), len(table) - len(topology.pump_ids)
+    negative, devices, beyond = np.split(table, ends)
+    if (seen := np.flatnonzero(negative >= 0)).size:
+        names = listing("junction", [topology.node_ids[node] for node in seen])
+        yield f"Negative pressure at {names}, first at {clock(negative[seen].min())}."
+    failing = np.append(np.full(len(topology.pipe_ids), -1.0), devices)
+    is_valve = np.arange(len(failing)) >= topology.valves.start
+    is_fcv = topology.is_valve(ValveKind.FCV)
+    for times, among, trouble in (
+        (failing, ~is_valve, "closed for want of head or of anywhere to deliver"),
+        (failing, is_fcv, "stood open but could not deliver the set flow"),
+        (failing, is_valve & ~is_fcv, "could not hold the set pressure and stood open"),
+        (_over_links(topology, beyond), True, "ran beyond the end of the curve"),
+    ):
+        if (links := (times >= 0) & among).any():
+            yield f"{name_links(topology, links)} {trouble}, first at {clock(times[links].min())}."
+
+
+def _unrest(topology: Topology, table: np.ndarray) -> Iterator[str]:
+    counts = [len(ids) for ids in (topology.link_ids, topology.pump_ids, topology.tank_ids)]
+    chatter, undone, swing, step = np.split(table, np.cumsum(counts))
+    if (links := chatter >= 0).any():
+        yield (
+            f"{name_links(topology, links)} kept switching back and forth, first at "
+            f"{clock(chatter[links].min())}. Look for controls or rules that undo each other, and "
+            "set their thresholds further apart."
         )
-        failing = np.concatenate([pipes, devices])
-        is_valve = np.arange(len(failing)) >= topology.valves.start
-        is_fcv = topology.is_valve(ValveKind.FCV)
-        for times, among, trouble in (
-            (failing, ~is_valve, "closed for want of head or of anywhere to deliver"),
-            (failing, is_fcv, "stood open but could not deliver the set flow"),
-            (failing, is_valve & ~is_fcv, "could not hold the set pressure and stood open"),
-            (np.concatenate([pipes, beyond, valves]), True, "ran beyond the end of the curve"),
-        ):
-            if (links := (times >= 0) & among).any():
-                names, when = name_links(topology, links), clock(times[links].min())
-                messages.append(f"{names[0].upper()}{names[1:]} {trouble}, first at {when}.")
-        return messages
+    if (links := _over_links(topology, undone) >= 0).any():
+        yield (
+            f"A speed pattern and also controls or rules command {name_links(topology, links)}. "
+            "As in EPANET, the pattern undoes a rule at once. It undoes a control at the next "
+            "step, or in the rigid model at the next period, so the two models may differ."
+        )
+    if (tanks := np.flatnonzero(swing >= 0)).size:
+        calm = max(s for s in _ROUND_STEPS if s <= max(step[tanks].min(), 1))
+        yield (
+            f"The level swings from step to step in "
+            f"{listing('tank', [topology.tank_ids[tank] for tank in tanks])}, first at "
+            f"{clock(swing[tanks].min())}. EPANET's explicit step is unstable there: use "
+            f"hydraulic_step={calm} or less, or the rigid model."
+        )
+
+
+def _over_links(topology: Topology, at_pumps: np.ndarray) -> np.ndarray:
+    times = np.full(len(topology.link_ids), -1.0)
+    times[topology.pumps] = at_pumps
+    return times

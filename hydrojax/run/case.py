@@ -51,12 +51,15 @@ def case_of(
     *,
     plain: bool = True,
     resumed: bool = False,
+    continues: bool = False,
 ) -> Case:
     """A plain case, unless that is ruled out or cannot be."""
     topology, (steps, method) = net.topology, (plan.steps, plan.method) if plan else (None, None)
+    bare = topology.anonymous
+    bare = bare.continuing if continues or (plan and plan.continues) else bare
     plain = plain and is_plain(jax.tree.leaves((net.params, schedule, initial, steps, method)))
     if plain and schedule is None:
-        orders = _no_orders(topology.anonymous)
+        orders = _no_orders(bare)
     elif (orders := orders_for(topology, schedule, roomy=plain)).function is not None and plain:
         if frozen := freeze(orders.function, np.zeros(())):
             orders = orders._replace(function=frozen[0])
@@ -64,12 +67,12 @@ def case_of(
             orders, plain = orders_for(topology, schedule, roomy=False), False
     start = None
     if initial is not None:
-        state = relabelled(initial, topology.anonymous, "transient")
+        state = relabelled(initial, bare, "transient")
         start = Start(state, *((np.True_, np.bool_(resumed)) if plain else (True, resumed)))
     elif plain and plan:
-        start = Start(no_state(topology.anonymous), np.False_, np.False_)
+        start = Start(no_state(bare), np.False_, np.False_)
     calendar = Calendar.of(topology.times)
-    return Case(topology.anonymous, net.params, calendar, orders, start, steps, method, plain)
+    return Case(bare, net.params, calendar, orders, start, steps, method, plain)
 
 
 @remembered

@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,6 +23,8 @@ class Failure(eqx.Module):
     _links: Bool[Array, " link"]
     _nodes: Bool[Array, " node"]
     _parameter: Int[Array, "2"]
+    _barred: Int[Array, " link"]  # -1 by an empty tank, and 1 by a full one
+    _feeding: Bool[Array, " node"]
 
     def explain(self) -> str | list:
         """The failure in words, or "" if there was none. A batch gives a list."""
@@ -35,7 +38,7 @@ class Failure(eqx.Module):
             case Reason.INVALID_PARAMETER:
                 return explain_invalid(topology, *np.asarray(self._parameter).tolist())
             case Reason.CUT_OFF:
-                return f"{when}, {_explain_cut_off(topology, links, np.asarray(self._nodes))}"
+                return f"{when}, {self._explain_cut_off()}"
             case Reason.NO_CONVERGENCE if links.any():
                 return (
                     f"{when}, the hydraulics did not converge: "
@@ -68,10 +71,15 @@ class Failure(eqx.Module):
                     f"{when}, {name_links(topology, links)} would need over 10,000 m of head to "
                     "deliver a constant power that high. Check its power and its speed."
                 )
+            case Reason.TOO_MANY_STEPS if links.any():
+                return (
+                    f"{when}, the run had used up `max_steps` between two reports, in which "
+                    f"{name_links(topology, links)} switched. Raise it, or see why they do."
+                )
             case Reason.TOO_MANY_STEPS:
                 return (
                     f"{when}, the run had used up `max_steps` between two reports. Raise it, or "
-                    "look for controls that chatter, or tolerances that are too tight."
+                    "loosen the tolerances."
                 )
 
     def of(self, topology: Topology) -> "Failure":
@@ -79,8 +87,19 @@ class Failure(eqx.Module):
         return dataclasses.replace(self, topology=topology)
 
     def _member(self, index: int) -> "Failure":
-        arrays = (self.reason, self.time, self._links, self._nodes, self._parameter)
-        return Failure(self.topology, *(array[index] for array in arrays))
+        return jax.tree.map(lambda array: array[index], self)
+
+    def _explain_cut_off(self) -> str:
+        """`_links` are shut, or are FCVs at their setting."""
+        held, barred, feeding = map(np.asarray, (self._links, self._barred, self._feeding))
+        drawing = np.asarray(self._nodes) & ~feeding
+        drawing[self.topology.tanks] = False
+        if cause := _no_path(self.topology, held, barred < 0, drawing, "empty"):
+            return f'{cause} To go on without that water, use shortage="continue".'
+        return (
+            _no_path(self.topology, held, barred > 0, feeding, "full")
+            or "some heads are impossibly far apart. Look for a pipe far too small for its demand."
+        )
 
 
 def name_links(topology: Topology, links: np.ndarray, most: int = 5) -> str:
@@ -90,20 +109,28 @@ def name_links(topology: Topology, links: np.ndarray, most: int = 5) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def _explain_cut_off(topology: Topology, held: np.ndarray, demanding: np.ndarray) -> str:
-    """`held` links are shut, or are FCVs at their setting."""
-    reached = supplied(topology, ~held)
-    starved = ~reached & demanding
-    if not starved.any():
-        return "some heads are impossibly far apart. Look for a pipe far too small for its demand."
-    names = [topology.node_ids[node] for node in np.flatnonzero(starved)]
-    region = supplied(topology, ~held, sources=starved)
-    bounds = held & (region[topology.start] != region[topology.end])
-    verbs = "draws water but has" if len(names) == 1 else "draw water but have"
-    cause = f"{name_links(topology, bounds)} closed" if bounds.any() else "no link leads there"
-    if (bounds & topology.is_valve(ValveKind.FCV)).any():
+def _no_path(
+    topology: Topology, held: np.ndarray, barred: np.ndarray, among: np.ndarray, limit: str
+) -> str:
+    """Which nodes `among` these are cut off, by `held` links or by those that are `barred` because
+    their tank is at the `limit`. Nothing, if none is."""
+    is_open = ~held & ~barred
+    if not (lost := among & ~supplied(topology, is_open)).any():
+        return ""
+    region = supplied(topology, is_open, sources=lost)
+    bounds = region[topology.start] != region[topology.end]
+    who = listing("junction", [topology.node_ids[node] for node in np.flatnonzero(lost)])
+    has, s = ("has", "s") if lost.sum() == 1 else ("have", "")
+    shut = bounds & ~barred
+    cause = f": {name_links(topology, shut)} closed" if shut.any() else ""
+    if (shut & topology.is_valve(ValveKind.FCV)).any():
         cause += " or at a flow limit"
-    tanks = np.concatenate([topology.start[bounds], topology.end[bounds]])
-    if tanks := [topology.node_ids[n] for n in np.unique(tanks) if n >= topology.tanks.start]:
-        cause += f", at {listing('tank', tanks)}"
-    return f"{listing('junction', names)} {verbs} no open path to a source: {cause}."
+    ends = np.union1d(topology.start[bounds & barred], topology.end[bounds & barred])
+    if tanks := [topology.node_ids[node] for node in ends if node >= topology.tanks.start]:
+        lack = "supply" if limit == "empty" else "outlet for the water put in"
+        verb = "is" if len(tanks) == 1 else "are"
+        return f"{listing('tank', tanks)} {verb} {limit}, and {who} {has} no other {lack}{cause}."
+    doing, goal = (f"draw{s}", "a source") if limit == "empty" else (f"put{s} in", "a store")
+    return (
+        f"{who} {doing} water but {has} no open path to {goal}{cause or ': no link leads there'}."
+    )

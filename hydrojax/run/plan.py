@@ -72,6 +72,7 @@ class Plan(NamedTuple):
     save: Save
     adjoint: Any
     expected: int
+    continues: bool
 
 
 def plan_run(topology: Topology, options: Mapping[str, Any], held: float = math.inf) -> Plan:
@@ -117,7 +118,23 @@ def plan_run(topology: Topology, options: Mapping[str, Any], held: float = math.
     most = np.int64(most if options["max_steps"] is None else options["max_steps"])
     steps = Steps(np.float64(longest), np.float64(rule_step), smoothing, dt0, most)
     adjoint = _checked_adjoint(options["adjoint"])
-    return Plan(stops, rows, report_step, steps, method, save, adjoint, expected)
+    return Plan(
+        stops,
+        rows,
+        report_step,
+        steps,
+        method,
+        save,
+        adjoint,
+        expected,
+        continues(options["shortage"]),
+    )
+
+
+def continues(shortage: str) -> bool:
+    if shortage not in ("stop", "continue"):
+        raise ValueError(f'`shortage` must be "stop" or "continue", but is {shortage!r}.')
+    return shortage == "continue"
 
 
 def _checked_times(given: ArrayLike | None) -> Float[np.ndarray, " time"] | None:

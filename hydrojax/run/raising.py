@@ -22,11 +22,10 @@ def checked(outcome: Outcome, told: set[str] | None = None) -> Outcome:
         if not np.asarray(outcome.ok):
             raise SimulationError(outcome.failure.explain())
         told = set() if told is None else told
-        seen = outcome._alerts.first_seen
-        quiet = isinstance(seen, Tracer) or np.asarray(seen).max(initial=-1) < 0
-        for message in () if quiet else outcome.warnings:
-            if message not in told:
-                told.add(message)
+        for message in () if outcome._alerts.are_quiet else outcome.warnings:
+            # What follows the first sentence may be a running total.
+            if (gist := message.partition(". ")[0]) not in told:
+                told.add(gist)
                 warnings.warn(message, HydraulicWarning, stacklevel=3)
         return outcome
     one = check(outcome.failure, _raise_first)

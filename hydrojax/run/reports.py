@@ -1,5 +1,6 @@
 """What the solver's unknowns mean to a user: the `State` at one instant."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,16 +10,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from hydrojax.backend.indexing import add_at
+from hydrojax.backend.indexing import add_at, select
 from hydrojax.integrate.snapshot import Moment, pump_duty
+from hydrojax.operate.commands import ACTIVE
+from hydrojax.operate.operation import Operation
 from hydrojax.operate.rules import link_status
 from hydrojax.physics.patterns import junction_demand
-from hydrojax.physics.system import System
+from hydrojax.physics.problem import Problem
 from hydrojax.run.alerts import Alerts
 from hydrojax.run.failure import Failure
+from hydrojax.run.noting import noted
 from hydrojax.run.plan import Save
 from hydrojax.run.result import State
-from hydrojax.solve.fault import Fault
 
 
 def spoilt(values: Array, ok: Array) -> Array:
@@ -46,7 +49,7 @@ def observe(model: Any, y: Moment, alerts: Alerts, invalid: Array) -> State:
         "pressure": point.head - system.elevation,
         "demand": demand,
         "flow": point.flow,
-        "status": link_status(topology, point, channels.regulating),
+        "status": link_status(topology, point, channels.regulating * channels.active),
         "power": power,
         "efficiency": efficiency,
         "energy": y.meter[0],
@@ -55,16 +58,19 @@ def observe(model: Any, y: Moment, alerts: Alerts, invalid: Array) -> State:
         "setting": channels.setting,
         "switch_time": switch_time,
     }
-    noted = alerts.noting(*lax.stop_gradient((problem, point, demand, time)))
+    alerts = select(ok, noted(alerts, *lax.stop_gradient((operation, problem, y, demand))), alerts)
+    own = problem.outlets.layout.own
+    if y.unmet is not None:
+        alerts = dataclasses.replace(alerts, unmet=spoilt(y.unmet, ok))
     return State(
         topology,
         ok,
-        _failure(system, y.fault, invalid),
-        jax.tree.map(lambda new, old: jnp.where(ok, new, old), noted, alerts),
+        _failure(operation, problem, y, invalid),
+        alerts,
         time=time,
-        _command=operation.spread(y.command),
-        _draw=point.draw,
-        _outlet_mode=point.outlet_mode,
+        _command=operation.spread(y.command)[:ACTIVE],
+        _draw=point.draw[:own],
+        _outlet_mode=point.outlet_mode[:own],
         _kind="steady" if y.in_force is None else "transient",
         **{name: spoilt(values, ok) for name, values in quantities.items()},
     )
@@ -77,8 +83,18 @@ def saved(save: Save, state: State) -> PyTree:
     return [getattr(state, name) for name in save]
 
 
-def _failure(system: System, fault: Fault, invalid: Array) -> Failure:
+def _failure(operation: Operation, problem: Problem, y: Moment, invalid: Array) -> Failure:
+    """A run stands still once it has failed, so its tanks and commands are still as they were."""
+    system, fault = operation.system, y.fault
     topology, params = system.topology, system.params
     demand = junction_demand(topology, params, system.multipliers(fault.time))
-    drawing = jnp.concatenate([demand, 0 * params.reservoir_head, params.tank_demand]) != 0
-    return Failure(topology, fault.reason, fault.time, fault.links, drawing, invalid)
+    demand = jnp.concatenate([demand, 0 * params.reservoir_head, params.tank_demand])
+    start, end = system.on_links(
+        system.at_tank_ends(jnp.int8(1) * problem.limits.full - problem.limits.empty)
+    )
+    start = jnp.where(system.layout.one_way & (start > 0), 0, start)
+    end = jnp.where(system.layout.one_way & (end < 0), 0, end)
+    told_open = operation.channels(y.command, fault.time).opening > 0
+    barred = jnp.where(told_open, jnp.where(start < 0, start, jnp.where(end, end, start)), 0)
+    places = fault.links, demand != 0, invalid, barred, demand < 0
+    return Failure(topology, fault.reason, fault.time, *places)

@@ -58,8 +58,18 @@ class _Outcome(Summarised, eqx.Module):
 
     @property
     def warnings(self) -> list:
-        """Negative pressures and devices that could not deliver, in words."""
+        """What is worth knowing of a run that did not fail, in words."""
         return self._alerts.messages(self.topology)
+
+    @property
+    def unmet(self) -> Float[Array, " junction"]:
+        """The volume that each junction has asked for since the start and not got, in m3."""
+        return self._alerts.unmet
+
+    @property
+    def short_since(self) -> Float[Array, " junction"]:
+        """When each junction first got less than it asked for, in seconds, or -1 if never."""
+        return self._alerts.short_since
 
     def to_xarray(self) -> "xr.Dataset":
         """The saved quantities and their units, along `time`, the ids, and a batch's `member`."""
@@ -199,7 +209,16 @@ def unknowns(state: State) -> Point:
     regulator = state.topology.is_valve(ValveKind.PRV, ValveKind.PSV, ValveKind.FCV)
     mode = jnp.where((state.status == Status.ACTIVE) & regulator, Mode.ACTIVE, Mode.OPEN)
     mode = jnp.where(state.status == Status.CLOSED, Mode.CLOSED, mode).astype(float)
-    return Point(state.flow, state.head, state._draw, mode, state._outlet_mode)
+    rationed = len(outlet_layout(state.topology).junction) - len(state._draw)
+    draw = jnp.append(state._draw, np.ones(rationed))
+    outlet_mode = jnp.append(state._outlet_mode, np.full(rationed, Mode.FORCED_OPEN, float))
+    return Point(state.flow, state.head, draw, mode, outlet_mode)
+
+
+def command_of(state: State) -> Float[Array, "4 link"]:
+    """The whole command, whose last row the status tells."""
+    active = state.topology.is_passive_valve & (state.status != Status.OPEN) & (state.opening > 0)
+    return jnp.concatenate([state._command, 1.0 * active[None]])
 
 
 def relabelled(state: State, topology: Topology, kind: Kind | None = None) -> State:
@@ -215,7 +234,7 @@ def state_structure(topology: Topology, kind: Kind) -> Any:
 def blank_state(topology: Topology, kind: Kind = "transient") -> State:
     """A state of zeros, in NumPy, with no trouble noted."""
     nodes, links, time = len(topology.node_ids), len(topology.link_ids), np.zeros(())
-    outlets = np.zeros(len(outlet_layout(topology).junction))
+    outlets = np.zeros(outlet_layout(topology).own)
     fields: dict[str, Any] = {
         name: np.zeros(len(getattr(topology, f"{per}_ids")), np.int8 if name == "status" else float)
         for name, (per, _) in QUANTITIES.items()
@@ -226,6 +245,8 @@ def blank_state(topology: Topology, kind: Kind = "transient") -> State:
         np.zeros(links, bool),
         np.zeros(nodes, bool),
         np.full(2, -1),
+        np.zeros(links, np.int8),
+        np.zeros(nodes, bool),
     )
     fields |= {
         "ok": np.array(True),

@@ -23,7 +23,7 @@ from hydrojax.run.alerts import Alerts
 from hydrojax.run.case import Case
 from hydrojax.run.plan import Stops
 from hydrojax.run.reports import observe
-from hydrojax.run.result import State, unknowns
+from hydrojax.run.result import State, command_of, unknowns
 from hydrojax.solve.fault import Fault, Reason
 
 
@@ -44,12 +44,12 @@ class Run(NamedTuple):
     invalid: Int[Array, "2"]
 
     def to(self, stop: Stops, carry: Carry, way: Way) -> tuple[Carry, Moment]:
-        """Go through one interval. Of a side trip, only its troubles are remembered."""
+        """Go through one interval. A side trip is forgotten, unless it fails."""
         start, end = self.t0 + stop.start, self.t0 + stop.end
         y, memory, steps = self.model.advance(*carry[:2], start, end, way, self.max_steps)
         moment = self.model.moment(y, end)
         if stop.kept is not None:
-            y = dataclasses.replace(select(stop.kept > 0, y, carry.y), fault=y.fault)
+            y = select((stop.kept > 0) | y.fault.failed, y, carry.y)
         return Carry(y, memory, carry.steps + steps), moment
 
     def observe(self, moment: Moment, alerts: Alerts) -> State:
@@ -86,10 +86,10 @@ def set_up(case: Case) -> tuple[Run, Carry]:
 def at_rest(case: Case, time: Time, overrule: Overrule | None, tanks: bool) -> State:
     """The steady state, with the `tanks` at rest too if so asked."""
     from hydrojax.integrate.quasi_steady.model import QuasiSteady
-    from hydrojax.integrate.settling import come_to_rest, first_solve
+    from hydrojax.integrate.settling import come_to_rest, first_solve, refuse_chatter
 
     operation, y, invalid = _begin(case, time, False, overrule)
-    y = first_solve(operation, time, y)
+    y = refuse_chatter(operation, time, first_solve(operation, time, y))
     if tanks:
         y = come_to_rest(operation, time, y)
     model = QuasiSteady(operation, time, jnp.ones(()), jnp.ones(()))
@@ -107,14 +107,18 @@ def _begin(
     command = initial_command(topology, params)
     tank_head, catch_up = params.tank_elevation + params.tank_initial_level, True
     if start is not None:
-        theirs = start.state._command, start.state.head[topology.tanks]
+        theirs = command_of(start.state), start.state.head[topology.tanks]
         command, tank_head = select(start.given, theirs, (command, tank_head))
         catch_up = ~jnp.logical_and(start.given, case.orders.follows_file)
     operation = Operation(system, command, case.orders, stepwise, overrule)
     y = unsolved(operation, time, tank_head, fault, catch_up)
     if start is not None and start.resumed is not False:
         state = start.state
-        theirs = jnp.stack([state.energy, state.cost]), take(state.switch_time, operation.link)
-        meter, switched = select(start.resumed, theirs, (y.meter, y.switched))
-        y = dataclasses.replace(y, meter=meter, switched=switched)
+        meter, unmet = (
+            jnp.stack([state.energy, state.cost]),
+            None if y.unmet is None else state.unmet,
+        )
+        theirs = meter, unmet, take(state.switch_time, operation.link)
+        meter, unmet, switched = select(start.resumed, theirs, (y.meter, y.unmet, y.switched))
+        y = dataclasses.replace(y, meter=meter, unmet=unmet, switched=switched)
     return operation, y, invalid

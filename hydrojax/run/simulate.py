@@ -28,6 +28,7 @@ def simulate(
     report_times: ArrayLike | None = None,
     smoothing: ArrayLike = 60.0,
     throw: bool = True,
+    shortage: Literal["stop", "continue"] = "stop",
     schedule: Schedule | ScheduleFunction | None = None,
     initial: State | None = None,
     save: Sequence[str] | Callable[[State], PyTree] = SAVED_BY_DEFAULT,
@@ -57,6 +58,8 @@ def simulate(
         smoothing: the rigid model's ramp width, in seconds. 0 gives hard switches.
         throw: raise on failure and issue warnings. If False, look at the result's `ok`,
             `failure` and `warnings`.
+        shortage: what to do when a demand cannot be supplied. With `"continue"` such junctions get
+            what reaches them, and the result has `unmet`, `short_since` and a warning.
         schedule: replaces the file's controls and rules. A `Schedule`, or a function of time
             that returns, for example, `{"speed": {"9": 0.8}}`.
         initial: a `State` to start from, at its time: from `steady_state` or a result's `final`.

@@ -1,6 +1,7 @@
 """The entry points for one instant."""
 
 from collections.abc import Mapping
+from typing import Literal
 
 from jaxtyping import ArrayLike
 
@@ -10,7 +11,7 @@ from hydrojax.network.network import Network
 from hydrojax.network.schedule import Schedule, ScheduleFunction
 from hydrojax.operate.orders import overrule_for
 from hydrojax.run.case import case_of, require_network
-from hydrojax.run.plan import seconds
+from hydrojax.run.plan import continues, seconds
 from hydrojax.run.raising import checked
 from hydrojax.run.result import State, relabelled
 from hydrojax.run.setting_up import at_rest
@@ -23,15 +24,16 @@ def steady_state(
     status: Mapping[str, ArrayLike] | None = None,
     schedule: Schedule | ScheduleFunction | None = None,
     throw: bool = True,
+    shortage: Literal["stop", "continue"] = "stop",
 ) -> State:
     """Steady flows with the tanks held at their initial levels, as in EPANET.
 
     Demands and reservoir heads are those of `time`, in seconds. Links are as the timed controls
     have left them by then, and as the level and pressure controls want them. Rules do not act.
-    `status` overrules all that for some links, by id: 0 closes one and 1 opens it. `schedule` and
-    `throw` are as for `simulate`.
+    `status` overrules all that for some links, by id: 0 closes one and 1 opens it. `schedule`,
+    `throw` and `shortage` are as for `simulate`.
     """
-    state = _at_rest(net, time, status, schedule, tanks=False)
+    state = _at_rest(net, time, status, schedule, shortage, tanks=False)
     return checked(state) if throw else state
 
 
@@ -42,12 +44,13 @@ def equilibrium(
     status: Mapping[str, ArrayLike] | None = None,
     schedule: Schedule | ScheduleFunction | None = None,
     throw: bool = True,
+    shortage: Literal["stop", "continue"] = "stop",
 ) -> State:
     """The paper's operating point: the commands of `steady_state`, with the tanks at rest too.
 
     A tank may come to rest beyond its limits; `check_assumptions` says so.
     """
-    state = _at_rest(net, time, status, schedule, tanks=True)
+    state = _at_rest(net, time, status, schedule, shortage, tanks=True)
     return checked(state) if throw else state
 
 
@@ -56,12 +59,15 @@ def _at_rest(
     time: ArrayLike,
     status: Mapping[str, ArrayLike] | None,
     schedule: Schedule | ScheduleFunction | None,
+    shortage: str,
     tanks: bool,
 ) -> State:
     require_network(net, schedule)
     time = as_floats(time if is_traced(time) else seconds("time", time, 0.0, zero=True))
     status = {} if status is None else dict(status.items())
-    case = case_of(net, schedule, plain=not is_traced((time, status)))
+    case = case_of(
+        net, schedule, plain=not is_traced((time, status)), continues=continues(shortage)
+    )
     overrule = overrule_for(net.topology, status) if status or case.plain else None
     state = at_rest(case, time, overrule, tanks)
     return relabelled(state, net.topology, "equilibrium" if tanks else "steady")

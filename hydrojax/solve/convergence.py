@@ -16,12 +16,13 @@ Flag = Bool[Array, ""]
 
 class Verdict(NamedTuple):
     """Flows are `converged` at a root, `settled` if further steps would not help, and `calm` once
-    they move little. `absurd` heads come of modes that cut off a demand."""
+    they move little. `absurd` heads come of modes that `cut_off` a demand."""
 
     converged: Flag
     settled: Flag
     calm: Flag
     absurd: Flag
+    cut_off: Flag
 
 
 def verdict_on(descent: Descent, atol: float, rtol: float) -> Verdict:
@@ -38,7 +39,7 @@ def verdict_on(descent: Descent, atol: float, rtol: float) -> Verdict:
     )
     converged = ~rough & _outflows_close(descent, atol)
     # Further iterations cannot mend a demand that is being forced through shut links.
-    return Verdict(converged, converged | (cut_off & ~running_away), motion < 0, absurd)
+    return Verdict(converged, converged | (cut_off & ~running_away), motion < 0, absurd, cut_off)
 
 
 def _flows_close(descent: Descent, atol: float, rtol: float) -> LinkMask:

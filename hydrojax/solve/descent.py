@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from hydrojax.backend.barriers import materialised
 from hydrojax.backend.indexing import patch
 from hydrojax.network.topology import ValveKind
-from hydrojax.physics.problem import Point, Problem
-from hydrojax.physics.residual import Rows, residual
+from hydrojax.physics.gates import at_ends
+from hydrojax.physics.problem import Point, Problem, Rows
+from hydrojax.physics.residual import residual
 from hydrojax.physics.system import LinkArray
 from hydrojax.solve.jacobian import Jacobian
 
@@ -29,9 +31,10 @@ def descend(problem: Problem, old: Point) -> Descent:
     rows = residual(problem, old, jacobian.across)
     change = jacobian.solve(rows._replace(link=materialised(rows.link)))
     change = change._replace(link=materialised(change.link))
-    flow = _restrained(problem, old.flow, old.flow - change.link)
-    new = Point(flow, old.head - change.node, old.draw - change.outlet, old.mode, old.outlet_mode)
-    return Descent(jacobian, old, change, new, *map(materialised, problem.system.at_ends(new.head)))
+    moved = jax.tree.map(jnp.subtract, old.unknowns, change)
+    new = Point.of(moved._replace(link=_restrained(problem, old.flow, moved.link)), old.modes)
+    ends = at_ends(problem.system, new, new.head)
+    return Descent(jacobian, old, change, new, *map(materialised, ends))
 
 
 def _restrained(problem: Problem, old: LinkArray, new: LinkArray) -> LinkArray:

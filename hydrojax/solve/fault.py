@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hydrojax.backend.reductions import fused_any
+from hydrojax.physics.constants import FLOW_TOLERANCE
 from hydrojax.physics.problem import Point, Problem
-from hydrojax.physics.status import FLOW_TOLERANCE, flow_is_held, head_drop, overpowered, starving
+from hydrojax.physics.status import absurd_head, flow_is_held, head_drop, overpowered, starving
 from hydrojax.physics.system import LinkMask
 from hydrojax.physics.tanks import TankArray
+from hydrojax.solve.convergence import Flag
 from hydrojax.solve.root import Root
 
 
@@ -61,13 +63,20 @@ class Fault(eqx.Module):
         if problem.inertia is None and problem.system.pumps.constant_power.any():
             pumps = overpowered(problem, point)
             fault = fault.note(fused_any(pumps), Reason.IMPOSSIBLE_HEAD, time, pumps)
-        return fault.note_cut_off(problem, point, problem.starving_head, time)
+        return fault.note_cut_off(problem, point, time)
 
-    def note_cut_off(self, problem: Problem, point: Point, limit: float, time: Array) -> "Fault":
-        cut_off = fused_any(starving(problem, point, head_drop(problem, point), limit))
-        return self.note(cut_off, Reason.CUT_OFF, time, flow_is_held(problem, point))
+    def note_cut_off(self, problem: Problem, point: Point, time: Array) -> "Fault":
+        links = flow_is_held(problem, point)
+        return self.note(is_cut_off(problem, point), Reason.CUT_OFF, time, links)
 
-    def note_dry(self, problem: Problem, empty: Array, inflow: TankArray, time: Array) -> "Fault":
-        dry = empty & (inflow < -FLOW_TOLERANCE) & (problem.system.params.tank_demand > 0)
-        links = jnp.logical_or(*problem.system.at_tanks(dry)[0])
+    def note_dry(self, problem: Problem, inflow: TankArray, time: Array) -> "Fault":
+        system = problem.system
+        dry = problem.limits.empty & (inflow < -FLOW_TOLERANCE) & (system.params.tank_demand > 0)
+        links = jnp.logical_or(*system.on_links(system.at_tank_ends(dry)))
         return self.note(fused_any(dry), Reason.TANK_DRY, time, links)
+
+
+def is_cut_off(problem: Problem, point: Point) -> Flag:
+    return fused_any(
+        starving(problem, point, head_drop(problem, point), absurd_head(problem, point))
+    )

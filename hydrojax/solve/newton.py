@@ -10,15 +10,15 @@ from jaxtyping import Array, PyTree
 
 from hydrojax.backend.barriers import pinned_in_loop, via_sort
 from hydrojax.backend.indexing import select
-from hydrojax.physics.problem import Point, Problem
-from hydrojax.physics.residual import Rows, heads
+from hydrojax.physics.problem import Modes, Point, Problem, Rows
+from hydrojax.physics.residual import heads
 from hydrojax.physics.system import LinkMask
 from hydrojax.solve.convergence import Flag, verdict_on
 from hydrojax.solve.descent import descend
-from hydrojax.solve.modes import Modes, Search, choose_modes, entering, first_modes, wanted_modes
+from hydrojax.solve.modes import Search, choose_modes, entering, first_modes, relieved, wanted_modes
 from hydrojax.solve.root import Root
 
-_STEADY_ITERATIONS, _STAGE_ITERATIONS = 300, 60
+_STEADY_ITERATIONS, _STAGE_ITERATIONS = 300, 100
 # Up to this many links, an iteration is so short that it pays to compile the loop as one unit.
 _SMALL_NETWORK = 600
 Args = tuple[Problem, Modes]
@@ -48,11 +48,15 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, Search]):
         self, fn: Any, y: Rows, args: Args, options: Options, state: Search, tags: Any
     ) -> tuple[Rows, Search, None]:
         problem = pinned_in_loop(args[0], state.iteration)
-        descent = descend(problem, Point(*y, *state.modes))
+        descent = descend(problem, Point.of(y, state.modes))
         verdict = verdict_on(descent, self.atol, self.rtol)
         wanted = wanted_modes(problem, descent, state.cycling)
         may_stall = bool(problem.system.pumps.constant_power.any())
         search, switching = choose_modes(state, wanted, verdict, may_stall)
+        if problem.topology.options.rations or (problem.gated and problem.inertia is None):
+            stuck = search.done | (verdict.settled & search.is_wary)
+            search = relieved(problem, descent.new, verdict, search, stuck)
+            switching |= search.since == search.iteration
         if len(y.link) > _SMALL_NETWORK:
             search = search._replace(iteration=via_sort(state.iteration) + 1)
         # Absurd heads show which device must change, but rounding has spoilt the flows, so the
@@ -91,7 +95,7 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
     With `skip` no iteration runs, so that a failed member does not hold up its batch.
     """
     problem, guess = lax.stop_gradient((problem, guess))
-    guess = dataclasses.replace(guess, head=heads(problem, guess.head))
+    guess = dataclasses.replace(guess, head=heads(problem, guess))
     modes = first_modes(problem, guess, reopened)
     solution = optx.root_find(
         _like_the_residual,
@@ -105,5 +109,5 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
     search = solution.state
     done = via_sort(search.done.astype(int)) > 0
     converged = (solution.result == optx.RESULTS.successful) & done
-    found = Point(*solution.value, *search.modes)
+    found = Point.of(solution.value, search.modes)
     return Root(select(converged, found, guess), converged, search.cycling)

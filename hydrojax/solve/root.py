@@ -1,10 +1,11 @@
 """A root, and its derivatives."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from hydrojax.physics.problem import Point, Problem
-from hydrojax.physics.residual import Rows, residual
+from hydrojax.physics.residual import residual
 from hydrojax.physics.system import LinkMask
 from hydrojax.solve.convergence import Flag
 from hydrojax.solve.jacobian import Jacobian
@@ -32,8 +33,6 @@ def _(primals: tuple[Problem, Point], tangents: tuple[Problem, Point]) -> tuple[
     problem, point = primals
     point = differentiable(problem, point)
     _, moved = eqx.filter_jvp(lambda problem: residual(problem, point), (problem,), tangents[:1])
-    sizes = point.flow, point.head, point.draw
-    rows = (jnp.zeros_like(x) if t is None else -t for t, x in zip(moved, sizes, strict=True))
-    step = Jacobian(problem, point).solve(Rows(*rows))
-    still = jnp.zeros_like(point.mode), jnp.zeros_like(point.outlet_mode)
-    return point, Point(step.link, step.node, step.outlet, *still)
+    rows = eqx.combine(moved, jax.tree.map(jnp.zeros_like, point.unknowns))
+    step = Jacobian(problem, point).solve(jax.tree.map(jnp.negative, rows))
+    return point, Point.of(step, jax.tree.map(jnp.zeros_like, point.modes))

@@ -14,9 +14,8 @@ _TRACE_OF_STORAGE = 1e-14  # per second
 
 def tank_limits(system: System, tank_head: TankArray) -> Limits:
     tanks = system.tanks
-    return Limits(
-        tank_head >= tanks.highest - LEVEL_ROUNDING, tank_head <= tanks.lowest + LEVEL_ROUNDING
-    )
+    full = (tank_head >= tanks.highest - LEVEL_ROUNDING) & ~system.topology.tank_overflows
+    return Limits(full, tank_head <= tanks.lowest + LEVEL_ROUNDING)
 
 
 def resting_problem(

@@ -4,13 +4,14 @@ import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from hydrojax.backend.indexing import patch, put, take
-from hydrojax.backend.reductions import stable_min
+from hydrojax.backend.reductions import fused_any, stable_min
 from hydrojax.integrate.marching import Count, March, Way, march
 from hydrojax.integrate.settling import (
     LEAD_IN,
@@ -21,12 +22,13 @@ from hydrojax.integrate.settling import (
     steady_problem,
 )
 from hydrojax.integrate.snapshot import Moment, Snapshot
+from hydrojax.integrate.unrest import Swing, patience
 from hydrojax.network.logic import Trigger
 from hydrojax.network.units import FOOT
 from hydrojax.operate.commands import OPENING, REGULATING
 from hydrojax.operate.operation import Operation
 from hydrojax.operate.rules import apply_rules, next_check, next_rule_check
-from hydrojax.physics.patterns import INSTANT, NEVER, Time
+from hydrojax.physics.patterns import INSTANT, NEVER, Time, junction_demand
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.system import NodeArray
 from hydrojax.physics.tanks import TankArray
@@ -53,14 +55,16 @@ class QuasiSteady(eqx.Module):
     def start(
         self, y: Snapshot, time: Time, point: Point | None, given: Any
     ) -> tuple[Snapshot, None]:
-        return y, None
+        tanks = len(self.operation.system.topology.tank_ids)
+        return dataclasses.replace(y, swing=Swing.none(tanks) if tanks else None), None
 
     def advance(
         self, y: Snapshot, memory: None, t0: Time, t1: Time, way: Way, max_steps: Count
     ) -> tuple[Snapshot, None, Count]:
         start = jnp.where(t0 == t1, t1 - LEAD_IN, t0), y
         steps, (time, y) = march(March(_step, _unfinished, way), (self, t1), start, max_steps)
-        fault = y.fault.note(time < t1 - INSTANT, Reason.TOO_MANY_STEPS, time)
+        busy = self.operation.over(jnp.zeros_like(y.fault.links), y.switched > t0)
+        fault = y.fault.note(time < t1 - INSTANT, Reason.TOO_MANY_STEPS, time, busy)
         return dataclasses.replace(y, fault=fault), None, steps
 
     def moment(self, y: Snapshot, time: Time) -> Moment:
@@ -106,7 +110,10 @@ def _step(
     (model, until), (t0, y) = args, state
     operation, first, t1 = model.operation, t0 < model.start_time, _step_end(model, t0, until, y)
     point, command = model.drifted(y, y.rates.volume * (t1 - t0)), y.command
-    y = dataclasses.replace(y, meter=y.meter + y.rates.meter * (t1 - t0))
+    meter, unmet = jax.tree.map(
+        lambda total, rate: total + rate * (t1 - t0), (y.meter, y.unmet), y.rates[2:]
+    )
+    y = dataclasses.replace(y, meter=meter, unmet=unmet)
     if operation.wiring.rules.link.size:
         last_check = next_check(t1 - 2 * INSTANT, model.rule_step) - model.rule_step
         ruled, _ = apply_rules(operation, command, point, jnp.maximum(t0, last_check), t1)
@@ -117,8 +124,24 @@ def _step(
     command = obey_controls(operation, command, t0, t1, point.head, also=nearly)
     reopened = first | newly_open(operation, y.command, command)
     tank_head = point.head[operation.system.topology.tanks]
-    y, found = settle(operation, t1, command, tank_head, y, reopened, found)
-    return (t1, y), found
+    after, found = settle(operation, t1, command, tank_head, y, reopened, found)
+    return (t1, _watched(model, (t0, t1), y, after)), found
+
+
+def _watched(
+    model: QuasiSteady, times: tuple[Time, Time], y: Snapshot, after: Snapshot
+) -> Snapshot:
+    """`after`, with any unrest in the step from `y` noted."""
+    system, changed, swing = model.operation.system, after.switched != y.switched, y.swing
+    quick = times[1] - y.switched <= patience(model.operation, model.rule_step, 0.0)
+    if swing is not None:
+        rise = (after.point.head - y.point.head)[system.topology.tanks]
+        demand = junction_demand(system.topology, system.params, system.multipliers(times[1]))
+        switched = fused_any(jnp.append(after.point.shut != y.point.shut, changed))
+        inflows = y.rates.volume, after.rates.volume
+        swing = swing.noting(times, inflows, rise, jnp.sum(demand), switched)
+    chatter = after.chatter.noting(changed, quick, times[1])
+    return dataclasses.replace(after, chatter=chatter, swing=swing)
 
 
 def _step_end(model: QuasiSteady, time: Time, until: Time, y: Snapshot) -> Time:

@@ -10,42 +10,53 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hydrojax.backend.indexing import put, take
+from hydrojax.backend.indexing import patch, put, take
 from hydrojax.backend.reductions import stable_min
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
+from hydrojax.integrate.unrest import CHATTER, QUICK, patience
 from hydrojax.operate.commands import NONE, Command
 from hydrojax.operate.rules import apply_rules, next_check, next_rule_check
 from hydrojax.physics.patterns import INSTANT, NEVER, Time
+from hydrojax.physics.problem import Limits, Passage, Point
 from hydrojax.physics.system import NodeArray
+from hydrojax.solve.convergence import Flag
 from hydrojax.solve.steady import LEVEL_ROUNDING
 
 Gaps = Float[Array, " guard"]
 _LOCATED_WITHIN = 1e-5  # seconds
-# A full or empty tank stays so until its level has moved this share of its range. Without the
-# band, a tank with separate inlet and outlet would switch infinitely fast. It narrows with the
-# ramp, between these widths in seconds.
-_LATCH_BAND, _BAND_WIDTHS = 0.002, (6.0, 60.0)
+_LONGEST_HOLD = 900.0  # seconds
 
 
-def measure_gaps(dynamics: Dynamics, head: NodeArray, latch: Array) -> Gaps:
-    """Metres to go: for each control on a node, then for each tank's upper and lower latch."""
+def measure_gaps(dynamics: Dynamics, head: NodeArray) -> Gaps:
+    """Metres to go: for each control on a node, then to each tank's upper and lower limit."""
     operation, tanks = dynamics.operation, dynamics.operation.system.tanks
     tank_head = head[operation.system.topology.tanks]
-    room = jnp.stack([tanks.highest - tank_head, tank_head - tanks.lowest])
-    share = _LATCH_BAND * jnp.clip(dynamics.width, *_BAND_WIDTHS) / _BAND_WIDTHS[1]
-    band = share * (tanks.highest - tanks.lowest) + 1e-5
-    latches = jnp.where(latch > 0, band - room, room)
-    return jnp.concatenate(
-        [take(operation.gaps(head), np.flatnonzero(~operation.wiring.timed)), latches.ravel()]
-    )
+    controls = take(operation.gaps(head), np.flatnonzero(~operation.wiring.timed))
+    return jnp.concatenate([controls, tanks.highest - tank_head, tank_head - tanks.lowest])
 
 
-def _armed(dynamics: Dynamics, command: Command) -> Bool[Array, " guard"]:
+def _hold(dynamics: Dynamics, y: Transient) -> Float[Array, " slot"]:
+    """For how long after its last switch each link ignores its controls. That is not at all unless
+    it chatters, and then twice as long each time."""
+    doubled = (dynamics.width + QUICK) * jnp.exp2(jnp.minimum(y.chatter.streak - CHATTER, 10))
+    return jnp.where(y.chatter.streak >= CHATTER, jnp.minimum(doubled, _LONGEST_HOLD), 0.0)
+
+
+def _heeded(dynamics: Dynamics, y: Transient, time: Time) -> Bool[Array, " untimed"]:
+    """The controls on nodes whose links are not being held."""
+    operation, hold = dynamics.operation, _hold(dynamics, y)
+    slots = take(jnp.asarray(operation.controls.slot), np.flatnonzero(~operation.wiring.timed))
+    return take((hold <= 0) | (time >= y.switched + hold - INSTANT), slots)
+
+
+def _armed(dynamics: Dynamics, y: Transient, time: Time) -> Bool[Array, " guard"]:
     """The events that would change something."""
     operation, overflows = dynamics.operation, dynamics.operation.system.topology.tank_overflows
     untimed = np.flatnonzero(~operation.wiring.timed)
-    controls = take(operation.controls.would_change(command), untimed)
-    return jnp.concatenate([controls, ~overflows, np.ones_like(overflows)])
+    controls = take(operation.controls.would_change(y.command), untimed) & _heeded(
+        dynamics, y, time
+    )
+    return jnp.concatenate([controls, ~overflows & ~y.limits.full, ~y.limits.empty])
 
 
 def _soonest(among: Bool[Array, " n"], times: Float[Array, " n"]) -> Time:
@@ -78,8 +89,7 @@ def start_scheduled_ramps(dynamics: Dynamics, y: Transient, t0: Time | None, t1:
         lead = dynamics.pattern_width
         end = operation.system.calendar.period_end(t1 if t0 is None else t0 + lead)
         due = end - lead <= t1 + INSTANT
-        nowhere = jnp.zeros(len(y.end), bool)
-        links = put(nowhere, wiring.patterned.slot, due & operation.follows_pattern)
+        links = due & operation.patterned_slots
         y = start(y, operation.follow_patterns(y.command, end, due), links, lead, end)
     if wiring.timed.any():
         ends = operation.next_times(t1 if t0 is None else t0 + dynamics.lead)
@@ -89,62 +99,113 @@ def start_scheduled_ramps(dynamics: Dynamics, y: Transient, t0: Time | None, t1:
     return y
 
 
-def handle_events(dynamics: Dynamics, y: Transient, t0: Time, t1: Time) -> tuple[Transient, Time]:
+def handle_events(
+    dynamics: Dynamics, y: Transient, t0: Time, t1: Time, urgent: Flag
+) -> tuple[Transient, Time]:
     """Act on all that has happened in the step that led to `y`, whose `gaps` are still the old.
 
     Also returns a time at which the step should have ended, if it overshot an event, or `NEVER`.
     """
-    operation, wiring = dynamics.operation, dynamics.operation.wiring
-    on_grid = next_check(t0, dynamics.rule_step) <= t1 + INSTANT
-    point = y.point
+    operation, wiring, point = dynamics.operation, dynamics.operation.wiring, y.point
     if wiring.on_pressure.any() or wiring.rules.link.size:
         point = dynamics.consistent(y, t1)
 
     step = jnp.maximum(t1 - t0, INSTANT)
-    old, gaps = y.gaps, measure_gaps(dynamics, point.head, y.latch)
+    old, gaps = y.gaps, measure_gaps(dynamics, point.head)
     closing = old - gaps > 1e-13
     speed = jnp.where(closing, old - gaps, 1.0) / step
     tolerance = jnp.where(closing, speed * _LOCATED_WITHIN, 0.0) + LEVEL_ROUNDING
-    overshot = _armed(dynamics, y.command) & (old > 0) & (gaps < -tolerance)
+    overshot = _armed(dynamics, y, t0) & (old > 0) & (gaps < -tolerance)
     # Aiming short lets the next secants work from close by.
     retry = _soonest(overshot, t0 + 0.9 * old / speed)
 
     y = start_scheduled_ramps(dynamics, y, t0, t1)
-    command, reached, controls = y.command, gaps <= tolerance, np.flatnonzero(~wiring.timed)
-    if wiring.rules.link.size:
-        ruled, _ = apply_rules(operation, command, point, t1 - dynamics.rule_step, t1)
-        command = jnp.where(on_grid, ruled, command)
-    fired = put(jnp.zeros(len(wiring.timed), bool), controls, reached[: len(controls)])
-    command = operation.controls.apply(command, operation.controls.winners(fired))
-    changed = jnp.any(command != y.command, axis=0)
-    y = _restart(y, t1, command, changed, t1, t1 + dynamics.width)
-
-    armed = _armed(dynamics, command)
-    flipped = (reached & armed)[len(controls) :].reshape(y.latch.shape)
-    latch = jnp.where(flipped, 1 - y.latch, y.latch)
-    expected = _soonest(armed & closing & ~reached, t1 + gaps / speed)
-    horizon = jnp.where(jnp.any(flipped), t1 + JUMP_STEP, expected)
+    reached, controls = gaps <= tolerance, np.count_nonzero(~wiring.timed)
+    y = _obeyed(dynamics, y, point, (t0, t1), reached[:controls], urgent)
+    y, arrived = _at_limits(dynamics, y, reached[controls:])
+    expected = _soonest(_armed(dynamics, y, t1) & closing & ~reached, t1 + gaps / speed)
+    head = patch(
+        point.head, operation.system.topology.tanks, y.point.head[operation.system.topology.tanks]
+    )
     return dataclasses.replace(
-        y,
-        switched=jnp.where(changed, t1, y.switched),
-        latch=latch,
-        gaps=measure_gaps(dynamics, point.head, latch),
-        horizon=horizon,
+        y, gaps=measure_gaps(dynamics, head), horizon=jnp.where(arrived, t1 + JUMP_STEP, expected)
     ), retry
 
 
-def next_break(dynamics: Dynamics, y: Transient, time: Time) -> tuple[Time, Time]:
-    """The next time that a step must land on, and the width of the narrowest ramp under way."""
+def _obeyed(
+    dynamics: Dynamics,
+    y: Transient,
+    point: Point,
+    times: tuple[Time, Time],
+    reached: Bool[Array, " untimed"],
+    urgent: Flag,
+) -> Transient:
+    """Start what the rules and the controls on nodes ask for. A shortage is `urgent`: the rules do
+    not wait for their step, as in EPANET when a tank empties, and no link is held."""
+    operation, wiring, command, (t0, t1) = (
+        dynamics.operation,
+        dynamics.operation.wiring,
+        y.command,
+        times,
+    )
+    if wiring.rules.link.size:
+        last_check = next_check(t1 - 2 * INSTANT, dynamics.rule_step) - dynamics.rule_step
+        ruled, _ = apply_rules(operation, command, point, last_check, t1)
+        due = urgent | (next_check(t0, dynamics.rule_step) <= t1 + INSTANT)
+        # As in EPANET, a speed pattern undoes a rule at once.
+        command = jnp.where(due & ~operation.patterned_slots, ruled, command)
+    fired = reached & (urgent | _heeded(dynamics, y, t1))
+    fired = put(jnp.zeros(len(wiring.timed), bool), np.flatnonzero(~wiring.timed), fired)
+    command = operation.controls.apply(command, operation.controls.winners(fired))
+    changed = jnp.any(command != y.command, axis=0)
+    waited = patience(operation, dynamics.rule_step, dynamics.width + _hold(dynamics, y))
+    chatter = y.chatter.noting(changed, t1 - y.switched <= waited, t1)
+    y = dataclasses.replace(y, switched=jnp.where(changed, t1, y.switched), chatter=chatter)
+    return _restart(y, t1, command, changed, t1, t1 + dynamics.width)
+
+
+def _at_limits(dynamics: Dynamics, y: Transient, reached: Array) -> tuple[Transient, Flag]:
+    """Mark the tanks that have `reached` a limit or have not left it, and say if any just came."""
+    system, where = dynamics.operation.system, dynamics.operation.system.topology.tanks
+    if y.point.passage is None:
+        return y, jnp.array(False)
+    stays, (top, bottom) = y.point.passage != Passage.FREE, reached.reshape(2, -1)
+    full = (top & ~system.topology.tank_overflows) | (y.limits.full & stays)
+    empty = bottom | (y.limits.empty & stays)
+    arrived = (full & ~y.limits.full) | (empty & ~y.limits.empty)
+    # One that is moving off is left to do so, however slowly.
+    level, tanks = y.point.head[where], system.tanks
+    level = jnp.where(full & (stays | arrived | (level > tanks.highest)), tanks.highest, level)
+    level = jnp.where(empty & (stays | arrived | (level < tanks.lowest)), tanks.lowest, level)
+    point = dataclasses.replace(y.point, head=patch(y.point.head, where, level))
+    return dataclasses.replace(y, point=point, limits=Limits(full, empty)), jnp.any(arrived)
+
+
+def next_break(dynamics: Dynamics, y: Transient, time: Time) -> Time:
+    """The next time that a step must land on."""
     operation, topology = dynamics.operation, dynamics.operation.system.topology
     starts = operation.next_times(time + dynamics.lead) - dynamics.lead
-    ramping = y.end > time + INSTANT
-    breaks = [starts, jnp.where(ramping, y.end, NEVER), y.horizon[None]]
-    narrowest = _soonest(ramping, y.end - y.begin)
+    ahead = jnp.concatenate([y.begin, y.end, y.switched + _hold(dynamics, y)])
+    breaks = [starts, jnp.where(ahead > time + INSTANT, ahead, NEVER), y.horizon[None]]
     if (topology.pattern_length > 1).any():
-        end, width = operation.system.calendar.period_end(time), dynamics.pattern_width
-        within = end - width <= time + INSTANT
-        breaks.append(jnp.where(within, end, end - width)[None])
-        narrowest = jnp.where(within, jnp.minimum(narrowest, width), narrowest)
+        end, width = operation.system.calendar.period_end(time), dynamics.width_at(y, time)
+        breaks.append(jnp.where(end - width <= time + INSTANT, end, end - width)[None])
     if operation.wiring.rules.link.size:
         breaks.append(next_rule_check(operation, time, dynamics.rule_step)[None])
-    return stable_min(jnp.concatenate(breaks)), narrowest
+    return stable_min(jnp.concatenate(breaks))
+
+
+def narrowest_ramp(dynamics: Dynamics, y: Transient, time: Time) -> Time:
+    """The least width among the ramps that are under way, or `NEVER`."""
+    ramping, widths = ramps_under_way(dynamics, y, time)
+    return _soonest(ramping, widths)
+
+
+def ramps_under_way(dynamics: Dynamics, y: Transient, time: Time) -> tuple[Array, Array]:
+    """Whether each link is on a ramp, and then the patterns, and the widths of those ramps."""
+    system, now = dynamics.operation.system, time + INSTANT
+    end, width = system.calendar.period_end(time), dynamics.width_at(y, time)
+    patterns = (end - width <= now) & (system.topology.pattern_length > 1).any()
+    return jnp.append((y.begin <= now) & (y.end > now), patterns), jnp.append(
+        y.end - y.begin, width
+    )

@@ -8,23 +8,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from hydrojax.backend.barriers import materialised, recomputed
 from hydrojax.backend.indexing import patch, select
 from hydrojax.integrate.marching import Count, March, Way, march
 from hydrojax.integrate.rigid.dirk import Dirk, Sdirk3
 from hydrojax.integrate.rigid.events import measure_gaps, start_scheduled_ramps
+from hydrojax.integrate.rigid.hurrying import recourse, settled
 from hydrojax.integrate.rigid.stages import Roots
 from hydrojax.integrate.rigid.stepsize import Pace, Ruling, StepSizes
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
 from hydrojax.integrate.settling import first_solve
 from hydrojax.integrate.snapshot import Integrals, Moment, Snapshot
 from hydrojax.operate.operation import Operation
-from hydrojax.physics.constants import IMPOSSIBLE_HEAD
+from hydrojax.physics.constants import FLOW_TOLERANCE
+from hydrojax.physics.gates import with_gates
 from hydrojax.physics.patterns import NEVER, Time
 from hydrojax.physics.problem import Mode, Point, Problem
-from hydrojax.physics.status import FLOW_TOLERANCE
 from hydrojax.solve.fault import Reason
 from hydrojax.solve.steady import tank_limits
 
@@ -76,25 +77,24 @@ class Rigid(eqx.Module):
             mode = jnp.where(is_open, jnp.where(moving, Mode.OPEN, point.mode), Mode.CLOSED)
             junctions = system.topology.junctions
             head = patch(steady.point.head, junctions, point.head[junctions])
-            point = select(given, dataclasses.replace(point, head=head, mode=mode), steady.point)
+            point = dataclasses.replace(point, head=head, mode=mode)
+            point = select(given, point, steady.point.without_gates())
         assert point is not None
         limits = tank_limits(system, point.head[system.topology.tanks])
-        latch = jnp.stack([limits.full & ~system.topology.tank_overflows, limits.empty]) * 1.0
+        if system.topology.tank_ids:
+            point = with_gates(system, point, limits)
         past = jnp.full_like(steady.switched, time)
         y = Transient(
-            point=point,
-            command=steady.command,
-            switched=steady.switched,
-            meter=steady.meter,
-            rates=steady.rates._replace(flow=jnp.zeros_like(point.flow)),
-            fault=steady.fault,
+            **vars(steady) | {"point": point, "rates": steady.rates._replace(flow=0 * point.flow)},
             origin=steady.command,
             begin=past - 1,
             end=past,
-            latch=latch,
-            gaps=measure_gaps(self.dynamics, point.head, latch),
+            limits=limits,
+            gaps=measure_gaps(self.dynamics, point.head),
             # Given flows may break the mass balance, and a jump step mends that.
             horizon=jnp.where(given, time + JUMP_STEP, NEVER),
+            abrupt=time - 1,
+            resort=jnp.zeros((), jnp.int32),
         )
         y = start_scheduled_ramps(self.dynamics, y, None, time)
         return y, self.sizes.first(self.dynamics, y, time, self.dt0)
@@ -102,34 +102,39 @@ class Rigid(eqx.Module):
     def advance(
         self, y: Transient, memory: Pace, t0: Time, t1: Time, way: Way, max_steps: Count
     ) -> tuple[Transient, Pace, Count]:
-        start = _Stride(t0, y, memory, jnp.asarray(NEVER))
-        steps, (time, y, memory, _) = march(
+        start = _Stride(t0, y, memory, jnp.asarray(NEVER), jnp.zeros(len(y.point.flow), jnp.int32))
+        steps, (time, y, memory, _, flips) = march(
             March(_step, _unfinished, way), (self, t1), start, max_steps
         )
-        problem, point = (
-            self.dynamics.instant(y, t1),
-            recomputed(Dynamics.consistent, self.dynamics, y, t1),
+        point = recomputed(Dynamics.consistent, self.dynamics, y, t1)
+        point = dataclasses.replace(y.point, head=jnp.where(t1 >= t0, point.head, y.point.head))
+        busy = flips > 1
+        busy |= self.operation.over(
+            jnp.zeros_like(busy), (y.switched > t0) & (y.chatter.streak > 0)
         )
-        fault = y.fault.note(time < t1, Reason.TOO_MANY_STEPS, time)
-        fault = select(t1 > t0, fault.note_cut_off(problem, point, IMPOSSIBLE_HEAD, t1), fault)
-        point = dataclasses.replace(point, head=jnp.where(t1 >= t0, point.head, y.point.head))
+        fault = y.fault.note(time < t1, Reason.TOO_MANY_STEPS, time, busy)
         return dataclasses.replace(y, point=point, fault=fault), memory, steps
 
     def moment(self, y: Transient, time: Time) -> Moment:
-        return Moment.of(y, time)._replace(in_force=y.command_at(time), latch=y.latch)
+        factors = self.dynamics.factors(y, time)
+        return Moment.of(y, time)._replace(
+            in_force=y.command_at(time), factors=factors, limits=y.limits
+        )
 
     def problem(self, moment: Moment) -> Problem:
-        assert moment.in_force is not None and moment.latch is not None
-        return self.dynamics.under(moment.in_force, moment.latch, moment.point, moment.time)
+        given: Any = moment.in_force, moment.factors, moment.limits
+        return self.dynamics.under(*given, moment.point, moment.time)
 
 
 class _Stride(NamedTuple):
-    """After a step that was rejected, `retry` is where the next ends."""
+    """After a step that was rejected, `retry` is where the next ends. `flips` counts the steps in
+    which each link has changed its mode."""
 
     time: Time
     y: Transient
     pace: Pace
     retry: Time
+    flips: Int[Array, " link"]
 
 
 def _unfinished(args: tuple[Rigid, Time], state: _Stride) -> Array:
@@ -140,7 +145,7 @@ def _unfinished(args: tuple[Rigid, Time], state: _Stride) -> Array:
 def _step(
     args: tuple[Rigid, Time], state: _Stride, found: tuple[Roots, Ruling] | None
 ) -> tuple[_Stride, tuple[Roots, Ruling]]:
-    (model, until), (t0, y, pace, retry) = args, state
+    (model, until), (t0, y, pace, retry, flips) = args, state
     dynamics, sizes = model.dynamics, model.sizes
     fresh = sizes.landing(dynamics, y, t0, until, pace.wanted)
     t1, wanted = materialised(select(retry < NEVER, (retry, pace.wanted), fresh))
@@ -148,9 +153,12 @@ def _step(
     y1, error, _, roots, _ = model.solver.step(Hydraulics(), t0, t1, y, dynamics, roots, False)
     ruling = ruling or sizes.rule(dynamics, (t0, t1), (y, y1), error, Pace(wanted, pace.state))
 
-    keep = ruling.accurate & (error.retry >= NEVER)
-    again = jnp.maximum(jnp.minimum(error.retry, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
-    retry = jnp.where(keep, NEVER, jnp.minimum(again, t1))
-    time, y = select(keep, (t1, y1), (t0, y))
+    anew, resort = recourse(dynamics, (t0, t1), (y, y1), roots.short, roots.strained)
+    sooner = jnp.minimum(error.retry, resort)
+    keep = ruling.accurate & (sooner >= NEVER)
+    again = jnp.maximum(jnp.minimum(sooner, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
+    retry = jnp.where(keep | (resort <= t0), NEVER, jnp.minimum(again, t1))
+    flips += keep & (y1.point.mode != y.point.mode)
+    time, y = select(keep, (t1, settled(dynamics, y, y1, (t0, t1))), (t0, anew))
     y = dataclasses.replace(y, fault=y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time))
-    return _Stride(time, y, ruling.pace, retry), (roots, ruling)
+    return _Stride(time, y, ruling.pace, retry, flips), (roots, ruling)

@@ -12,13 +12,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from hydrojax.backend.barriers import recomputed
-from hydrojax.backend.indexing import row_of, with_row
+from hydrojax.backend.indexing import patch, row_of, with_row
 from hydrojax.integrate.rigid.events import handle_events
+from hydrojax.integrate.rigid.hurrying import inertance, is_strained, starts_rationing
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
 from hydrojax.integrate.snapshot import Integrals, meter_rates
 from hydrojax.physics.patterns import INSTANT, NEVER, Time
-from hydrojax.physics.problem import Inertia, Point, Problem, Storage
-from hydrojax.physics.residual import Rows
+from hydrojax.physics.problem import Inertia, Point, Problem, Rows, Storage
+from hydrojax.physics.residual import sought
 from hydrojax.physics.status import flow_is_held
 from hydrojax.physics.system import LinkArray
 from hydrojax.physics.tanks import TankArray
@@ -51,11 +52,16 @@ def _combine(weights: Array, rates: Integrals) -> Integrals:
 
 
 class Roots(NamedTuple):
-    """What the search in a step found: each stage's point, and how it all went."""
+    """What the search in a step found: each stage's point, and how it all went.
+
+    It is `short` if it failed or began to ration, and `strained` if a ramp is leading there.
+    """
 
     points: Point
     converged: Flag
     fault: Fault
+    short: Flag
+    strained: Flag
 
 
 class _Stages(NamedTuple):
@@ -75,7 +81,7 @@ class _Stages(NamedTuple):
         known = _combine(dt * jnp.where(np.arange(len(row)) <= i, row, 0.0), rates)
         assert known.flow is not None
         rate, time = 1 / (dt * row_of(row, i + 1)), self.t1 - (1 - share) * dt
-        inertia = Inertia(dynamics.inertance * rate, y.point.flow + known.flow)
+        inertia = Inertia(inertance(dynamics, y) * rate, y.point.flow + known.flow)
         return dynamics.problem(y, time, inertia, Storage(rate, self.volume + known.volume)), time
 
     def with_rate(
@@ -87,7 +93,8 @@ class _Stages(NamedTuple):
         rate = Integrals(
             (point.flow - problem.inertia.anchor) * problem.storage.rate,
             (volume - problem.storage.anchor) * problem.storage.rate,
-            meter_rates(problem, point, self.dynamics.factors(time)),
+            meter_rates(problem, point, self.dynamics.factors(self.y, time)),
+            problem.outlets.unmet(point.draw),
         )
         return with_row(rates, i + 1, rate)
 
@@ -117,10 +124,12 @@ def take_step(
     else:
         (point, rates), size = _replayed(stages, rates, roots.points), None
 
-    meter = y.meter + _combine(dt * stages.a[-1], rates).meter
+    meter, unmet = jax.tree.map(jnp.add, (y.meter, y.unmet), _combine(dt * stages.a[-1], rates)[2:])
     last = jax.tree.map(lambda k: k[-1], rates)
-    y1 = dataclasses.replace(y, point=point, meter=meter, rates=last, fault=roots.fault)
-    y1, retry = handle_events(dynamics, y1, t0, t1)
+    y1 = dataclasses.replace(
+        y, point=point, meter=meter, unmet=unmet, rates=last, fault=roots.fault
+    )
+    y1, retry = handle_events(dynamics, y1.noting_shortage(t1), t0, t1, roots.short & jump)
     retry = jnp.where(jump, NEVER, jnp.where(roots.converged, retry, t0 + dt / 4))
     return y1, StepError(size, retry), roots
 
@@ -146,12 +155,13 @@ def _solved(
         outcome = lax.cond(i == count - 1, lambda: _judged(*judged), lambda: outcome)
         return (root, rates, outcome), found.point
 
-    root = Root(y.point, jnp.array(True), jnp.zeros(len(y.point.flow), bool))
-    outcome = lax.stop_gradient((y.fault, (y.point.flow, stages.volume)))
-    (root, rates, (fault, size)), points = lax.scan(
+    no = jnp.array(False)
+    root = Root(y.point, ~no, jnp.zeros(len(y.point.flow), bool))
+    outcome = lax.stop_gradient(((y.fault, no, no), (y.point.flow, stages.volume)))
+    (root, rates, (verdict, size)), points = lax.scan(
         stage, (root, rates, outcome), jnp.arange(count)
     )
-    return root.point, rates, Roots(points, root.converged, fault), size
+    return root.point, rates, Roots(points, root.converged, *verdict), size
 
 
 def _replayed(stages: _Stages, rates: Integrals, points: Point) -> tuple[Point, Integrals]:
@@ -166,17 +176,20 @@ def _replayed(stages: _Stages, rates: Integrals, points: Point) -> tuple[Point, 
 
 def _judged(
     stages: _Stages, problem: Problem, root: Root, raw: Integrals
-) -> tuple[Fault, tuple[LinkArray, TankArray]]:
-    """Any fault in a step whose last stage has this `root`, and the size of its error."""
+) -> tuple[tuple[Fault, Flag, Flag], tuple[LinkArray, TankArray]]:
+    """Any trouble in a step whose last stage has this `root`, and the size of its error."""
     y, inflow = stages.y, problem.system.tank_inflow(root.point.flow)
-    fault = y.fault.note_solve(problem, root, stages.t1)
-    fault = fault.note_dry(problem, y.latch[1] > 0, inflow, stages.t1)
+    fault = y.fault.note_solve(problem, root, stages.t1).note_dry(problem, inflow, stages.t1)
+    # A long step that does not converge is only shortened.
+    short = fault.failed & (root.converged | stages.jump)
+    if problem.topology.options.rations:
+        short |= starts_rationing(y.point, root.point)
     velocity, level = _filtered(problem, root, raw)
     velocity, level = (
         jnp.where(stages.jump, 0.0, jnp.where(root.converged & ~jnp.isnan(x), x, jnp.inf))
         for x in (velocity, level)
     )
-    return fault, (velocity, level)
+    return (fault, short, root.converged & is_strained(problem, root.point)), (velocity, level)
 
 
 def _filtered(problem: Problem, root: Root, raw: Integrals) -> tuple[LinkArray, TankArray]:
@@ -186,11 +199,12 @@ def _filtered(problem: Problem, root: Root, raw: Integrals) -> tuple[LinkArray, 
     out: with index 2 their error says nothing about the step.
     """
     assert problem.inertia and problem.storage and raw.flow is not None
-    point, tanks = root.point, problem.topology.tanks
+    point, tanks, stored = root.point, problem.topology.tanks, problem.storage.rate * raw.volume
     rows = Rows(
         jnp.where(flow_is_held(problem, point), 0.0, problem.inertia.weight * raw.flow),
-        jnp.zeros_like(point.head).at[tanks].set(problem.storage.rate * raw.volume),
+        jnp.where(sought(problem, point), patch(jnp.zeros_like(point.head), tanks, stored), 0.0),
         jnp.zeros_like(point.draw),
+        jnp.zeros_like(stored) if problem.gated else None,
     )
     error = Jacobian(problem, point).solve(rows)
     return error.link / problem.system.typical_flow, error.node[tanks]

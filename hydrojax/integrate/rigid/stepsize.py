@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from hydrojax.integrate.rigid.events import next_break
+from hydrojax.integrate.rigid.events import narrowest_ramp, next_break
 from hydrojax.integrate.rigid.stages import StepError
 from hydrojax.integrate.rigid.transient import JUMP_STEP, SHORTEST_RAMP, Dynamics, Transient
 from hydrojax.physics.patterns import INSTANT, NEVER, Time
@@ -53,7 +53,7 @@ class StepSizes(eqx.Module):
         self, dynamics: Dynamics, y: Transient, time: Time, until: Time, wanted: Time
     ) -> tuple[Time, Time]:
         """Where the next step ends, and the step that is wanted in view of any ramp."""
-        stop, narrowest = next_break(dynamics, y, time)
+        stop, narrowest = next_break(dynamics, y, time), narrowest_ramp(dynamics, y, time)
         stop = jnp.where(stop < until - INSTANT, stop, until)
         if self.controller is not None:
             wanted = jnp.minimum(wanted, self._rounded(narrowest / _STEPS_PER_RAMP))

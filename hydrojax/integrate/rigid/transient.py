@@ -6,17 +6,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from hydrojax.integrate.snapshot import Snapshot
 from hydrojax.operate.commands import Command
 from hydrojax.operate.operation import ControlArray, Operation
 from hydrojax.physics.patterns import INSTANT, Time
-from hydrojax.physics.problem import Inertia, Limits, Point, Problem, Storage
-from hydrojax.physics.residual import Rows, residual
+from hydrojax.physics.problem import Inertia, Limits, Point, Problem, Rows, Storage
+from hydrojax.physics.residual import residual
 from hydrojax.physics.shapes import ramp
 from hydrojax.physics.status import flow_is_held
-from hydrojax.physics.system import LinkArray, NodeArray
+from hydrojax.physics.system import LinkArray
 from hydrojax.solve.jacobian import Jacobian
 
 # A step no longer than this, in seconds, is implicit Euler and is always accepted. Such steps
@@ -30,16 +30,18 @@ _PROBE_STEP = 1e-4
 class Transient(Snapshot):
     """Each command moves from its `origin` to `command` between `begin` and `end`.
 
-    `latch` marks the tanks that count as full, and as empty. `gaps` are the distances to the
-    events that depend on the state, and `horizon` is when the first of them is expected.
+    `gaps` are the distances to the events that depend on the state, and `horizon` is when the
+    first of them is expected. `abrupt` and `resort` belong to `hurrying`.
     """
 
     origin: Command
     begin: Float[Array, " slot"]
     end: Float[Array, " slot"]
-    latch: Float[Array, "2 tank"]
+    limits: Limits
     gaps: Float[Array, " guard"]
     horizon: Time
+    abrupt: Time
+    resort: Int[Array, ""]
 
     def command_at(self, time: Time) -> Command:
         under_way = ramp(self.origin, self.command, (time - self.begin) / (self.end - self.begin))
@@ -69,22 +71,34 @@ class Dynamics(eqx.Module):
         lead = jnp.where(gap < self.width, jnp.maximum(gap, SHORTEST_RAMP), self.width)
         self.lead = jnp.full_like(time, self.width).at[order[1:]].set(lead)
 
-    def factors(self, time: Time) -> Array:
-        return self.operation.system.multipliers(time, self.pattern_width)
+    def width_at(self, y: Transient, time: Time) -> Time:
+        """The width of the patterns' ramp at the end of this period."""
+        abrupt = self.operation.system.calendar.period_end(time) < y.abrupt + INSTANT
+        return jnp.where(abrupt, JUMP_STEP, self.pattern_width)
+
+    def factors(self, y: Transient, time: Time) -> Array:
+        return self.operation.system.multipliers(time, self.width_at(y, time))
 
     def problem(
         self, y: Transient, time: Time, inertia: Inertia, storage: Storage | None = None
     ) -> Problem:
-        return self.under(y.command_at(time), y.latch, y.point, time, inertia, storage)
+        given = y.command_at(time), self.factors(y, time), y.limits, y.point
+        return self.under(*given, time, inertia, storage)
 
     @eqx.filter_jit  # so that its several uses share one trace
     def under(
-        self, command: Command, latch: Array, point: Point, time: Time, *terms: Any
+        self,
+        command: Command,
+        factors: Array,
+        limits: Limits,
+        point: Point,
+        time: Time,
+        *terms: Any,
     ) -> Problem:
         """The equations under the `command` that is in force, with any inertia and storage."""
         system, channels = self.operation.system, self.operation.channels(command, time)
-        tank_head, limits = point.head[system.topology.tanks], Limits(latch[0] > 0, latch[1] > 0)
-        return Problem(system, self.factors(time), channels, tank_head, limits, *terms)
+        tank_head, gated = point.head[system.topology.tanks], point.gate is not None
+        return Problem(system, factors, channels, tank_head, limits, *terms, gated=gated)
 
     def instant(self, y: Transient, time: Time) -> Problem:
         """The equations of a vanishing step from `y`."""
@@ -108,6 +122,10 @@ class Dynamics(eqx.Module):
             unbalanced + _PROBE_STEP * rate.link,
             jnp.where(problem.free, _PROBE_STEP * rate.node, 0.0),
             _PROBE_STEP * rate.outlet,
+            None if y.point.gate is None else jnp.zeros_like(y.point.gate),
         )
-        head: NodeArray = y.point.head - Jacobian(problem, y.point).solve(rows).node
-        return dataclasses.replace(y.point, head=head)
+        error = Jacobian(problem, y.point).solve(rows)
+        head, gate = jax.tree.map(
+            jnp.subtract, (y.point.head, y.point.gate), (error.node, error.gate)
+        )
+        return dataclasses.replace(y.point, head=head, gate=gate)

@@ -1,0 +1,167 @@
+"""Tanks at their limits, which pass on what they receive.
+
+An empty tank still takes water in at its own level. Its outlets stand behind a *gate*, which loses
+just the head that makes their flow equal to what comes in. A full tank's inlets do likewise:
+
+    net inflow = 0  and  the gate loses head,    or    the gate loses none and the tank moves off.
+
+A `Point`'s `gate` is the head behind it less the tank's: below zero if it is empty, above if full.
+This is what shutting and opening those links comes to, as it is done ever more often.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from hydrojax.backend.indexing import add_at, patch, take
+from hydrojax.physics.constants import FLOW_TOLERANCE, HEAD_TOLERANCE
+from hydrojax.physics.problem import Limits, Passage, Point, Problem, shut_resistance
+from hydrojax.physics.system import (
+    EndArray,
+    EndMask,
+    LinkArray,
+    LinkMask,
+    NodeArray,
+    System,
+    TankMask,
+)
+from hydrojax.physics.tanks import TankArray
+
+# Less than this, in m3/s, is not worth passing on. Shut links seep more than that without inertia.
+_TRICKLE = 1e-7
+
+
+def held(point: Point) -> TankMask:
+    """The tanks that a gate holds at a limit."""
+    assert point.passage is not None
+    return jnp.abs(point.passage) == 1
+
+
+def behind_gate(system: System, point: Point) -> EndMask:
+    """The ends that see the gate's head. A tank's only link does, so that its edge is symmetric."""
+    assert point.passage is not None and point.leaving is not None
+    passage, alone = system.at_tank_ends(point.passage), ~system.layout.passing
+    taking_past = passage == jnp.where(point.leaving > 0, Passage.EMPTY, Passage.FULL)
+    return taking_past | (alone[system.layout.tank_of_link] & (jnp.abs(passage) == 1))
+
+
+def at_ends(system: System, point: Point, head: NodeArray) -> tuple[LinkArray, LinkArray]:
+    """The head that each link has at its start, and at its end."""
+    start, end = system.at_ends(head)
+    if point.gate is None:
+        return start, end
+    lost = jnp.where(behind_gate(system, point), system.at_tank_ends(point.gate), 0.0)
+    at_start, at_end = system.on_links(lost)
+    return start + at_start, end + at_end
+
+
+def at_limits(problem: Problem, point: Point, head: NodeArray) -> NodeArray:
+    """`head`, with each tank that is held exactly at its limit."""
+    tanks, where = problem.system.tanks, problem.topology.tanks
+    limit = jnp.where(point.passage == Passage.FULL, tanks.highest, tanks.lowest)
+    return patch(head, where, jnp.where(held(point), limit, head[where]))
+
+
+def gate_balance(problem: Problem, point: Point) -> TankArray:
+    """The gates' rows. One seeps as a shut link does, so that it always has a head."""
+    assert point.gate is not None
+    least, most = _intake(problem)
+    taken = jnp.where(point.passage == Passage.FULL, most, least)
+    lacking = taken - problem.system.tank_inflow(point.flow)
+    return jnp.where(
+        held(point), lacking + point.gate / shut_resistance(problem.inertia), point.gate
+    )
+
+
+def ways(problem: Problem, point: Point) -> tuple[LinkMask, LinkMask]:
+    """Whether each link may carry water forward, and backward.
+
+    While a tank is held, its links must shut before they turn round, since their heads then jump.
+    """
+    if point.passage is None or point.leaving is None:
+        return problem.forward, problem.backward
+    system, leaving = problem.system, point.leaving > 0
+    barred, fixed = point.passage == Passage.BARRED, held(point) & system.layout.passing
+    full, empty = (system.at_tank_ends(barred & limit) for limit in problem.limits)
+    fixed = system.at_tank_ends(fixed)
+    onward, back = system.barring(full | (fixed & leaving), empty | (fixed & ~leaving))
+    return problem.forward & ~onward, problem.backward & ~back
+
+
+def facing(system: System, point: Point, push: LinkArray) -> Point:
+    """`point`, as its links' next modes should see it: each shut link turned the way of its `push`,
+    and no gate adding head."""
+    assert point.gate is not None and point.leaving is not None
+    shut = take(point.shut, system.layout.tank_links)
+    leaving = jnp.where(shut, system.into_tanks(push), system.into_tanks(point.flow)) < 0
+    leaving = jnp.where(system.at_tank_ends(held(point)) & ~shut, point.leaving, leaving)
+    gate = jnp.where(point.gate * point.passage > 0, point.gate, 0.0)
+    return dataclasses.replace(point, gate=gate, leaving=leaving)
+
+
+def passages(problem: Problem, point: Point) -> TankArray:
+    """The passage that each tank should have. For steady flow, see `unbarred` too."""
+    assert point.gate is not None and point.passage is not None
+    (full, empty), was, (least, most) = problem.limits, point.passage, _intake(problem)
+    inflow, receives = problem.system.tank_inflow(point.flow), _receives(problem, point)
+    trickle = _trickle(problem) / 100
+    reaching = jnp.where(full & (inflow > most + trickle), Passage.FULL, Passage.FREE)
+    reaching = jnp.where(empty & (inflow < least - trickle), Passage.EMPTY, reaching)
+    holding = jnp.where(point.gate * was < -HEAD_TOLERANCE, Passage.FREE, was)
+    wanted = jnp.where(was == Passage.FREE, reaching, holding)
+    if problem.inertia is not None:
+        wanted = jnp.where(was == Passage.BARRED, jnp.where(receives, Passage.FREE, was), wanted)
+    return jnp.where((wanted != Passage.FREE) & ~receives, Passage.BARRED, wanted).astype(float)
+
+
+def unbarred(problem: Problem, point: Point) -> TankMask:
+    """The barred tanks that have something to pass on.
+
+    EPANET bars a tank for a whole step, and so does the quasi-steady model, unless that would cut
+    off a demand.
+    """
+    barred = (point.passage == Passage.BARRED) & problem.system.layout.passing
+    return barred & _receives(problem, point)
+
+
+def with_gates(system: System, point: Point, limits: Limits) -> Point:
+    """`point`, with the gates that its flows imply, and no head lost in them as yet."""
+    into = system.into_tanks(jnp.where(point.shut, 0.0, point.flow))
+    inflow, through = system.tank_inflow(point.flow), _sum_by_tank(system, jnp.abs(into))
+    balanced = (jnp.abs(inflow) <= _TRICKLE) & (through > _TRICKLE)
+    passage = jnp.where(balanced, 1.0 * limits.full - limits.empty, Passage.FREE)
+    return dataclasses.replace(
+        point, gate=jnp.zeros_like(inflow), passage=passage, leaving=1.0 * (into < 0)
+    )
+
+
+def _intake(problem: Problem) -> tuple[Array, Array]:
+    """The least and the most that a tank at a limit can take in this step, in m3/s."""
+    if (storage := problem.storage) is None:
+        return jnp.zeros(()), jnp.zeros(())
+    tanks = problem.system.tanks
+    low, high = (tanks.volume(limit) - storage.anchor for limit in (tanks.lowest, tanks.highest))
+    return storage.rate * jnp.where(low < 0, low, 0.0), storage.rate * jnp.where(
+        high > 0, high, 0.0
+    )
+
+
+def _receives(problem: Problem, point: Point) -> TankMask:
+    """Whether water enters an empty tank, or leaves a full one."""
+    system, (full, empty) = problem.system, problem.limits
+    into, demand = (
+        system.into_tanks(jnp.where(point.shut, 0.0, point.flow)),
+        system.params.tank_demand,
+    )
+    entering = _sum_by_tank(system, jnp.maximum(into, 0.0)) - demand
+    leaving = _sum_by_tank(system, jnp.maximum(-into, 0.0)) + demand
+    return (empty & (entering > _trickle(problem))) | (full & (leaving > _trickle(problem)))
+
+
+def _trickle(problem: Problem) -> float:
+    return FLOW_TOLERANCE if problem.inertia is None else _TRICKLE
+
+
+def _sum_by_tank(system: System, values: EndArray) -> TankArray:
+    return add_at(jnp.zeros_like(system.tanks.area), system.layout.tank_of_link, values)
