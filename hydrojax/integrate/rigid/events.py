@@ -5,6 +5,7 @@ which steps home in on by the secant method. That is differentiable, and so is t
 """
 
 import dataclasses
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +26,7 @@ from hydrojax.solve.steady import LEVEL_ROUNDING
 Gaps = Float[Array, " guard"]
 _LOCATED_WITHIN = 1e-5  # seconds
 _LONGEST_HOLD = 900.0  # seconds
+_NO_BAND = 1e-3  # metres
 
 
 def measure_gaps(dynamics: Dynamics, head: NodeArray) -> Gaps:
@@ -121,7 +123,7 @@ def handle_events(
 
     y = start_scheduled_ramps(dynamics, y, t0, t1)
     reached, controls = gaps <= tolerance, np.count_nonzero(~wiring.timed)
-    y = _obeyed(dynamics, y, point, (t0, t1), reached[:controls], urgent)
+    y = _obeyed(dynamics, y, point, (t0, t1), (gaps - tolerance)[:controls], urgent)
     y, arrived = _at_limits(dynamics, y, reached[controls:])
     expected = _soonest(_armed(dynamics, y, t1) & closing & ~reached, t1 + gaps / speed)
     head = patch(
@@ -137,7 +139,7 @@ def _obeyed(
     y: Transient,
     point: Point,
     times: tuple[Time, Time],
-    reached: Bool[Array, " untimed"],
+    gaps: Float[Array, " untimed"],
     urgent: Flag,
 ) -> Transient:
     """Start what the rules and the controls on nodes ask for. A shortage is `urgent`: the rules do
@@ -154,11 +156,15 @@ def _obeyed(
         due = urgent | (next_check(t0, dynamics.rule_step) <= t1 + INSTANT)
         # As in EPANET, a speed pattern undoes a rule at once.
         command = jnp.where(due & ~operation.patterned_slots, ruled, command)
-    fired = reached & (urgent | _heeded(dynamics, y, t1))
-    fired = put(jnp.zeros(len(wiring.timed), bool), np.flatnonzero(~wiring.timed), fired)
-    command = operation.controls.apply(command, operation.controls.winners(fired))
+    controls, untimed = operation.controls, np.flatnonzero(~wiring.timed)
+    among = partial(put, jnp.zeros(len(wiring.timed), bool), untimed)
+    fired = among((gaps <= 0) & (urgent | _heeded(dynamics, y, t1)))
+    command = controls.apply(command, controls.winners(fired))
     changed = jnp.any(command != y.command, axis=0)
-    waited = patience(operation, dynamics.rule_step, dynamics.width + _hold(dynamics, y))
+    # With no band between two controls, a link hunts about one level at whatever pace.
+    poised = controls.winners(among(gaps < _NO_BAND) & controls.would_change(command)) != NONE
+    least = jnp.where(poised, _LONGEST_HOLD, dynamics.width) + _hold(dynamics, y)
+    waited = patience(operation, dynamics.rule_step, least)
     chatter = y.chatter.noting(changed, t1 - y.switched <= waited, t1)
     y = dataclasses.replace(y, switched=jnp.where(changed, t1, y.switched), chatter=chatter)
     return _restart(y, t1, command, changed, t1, t1 + dynamics.width)

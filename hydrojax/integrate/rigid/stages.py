@@ -184,10 +184,10 @@ def _judged(
     short = fault.failed & (root.converged | stages.jump)
     if problem.topology.options.rations:
         short |= starts_rationing(y.point, root.point)
-    velocity, level = _filtered(problem, root, raw)
+    flow, level = _filtered(problem, root, raw)
     velocity, level = (
         jnp.where(stages.jump, 0.0, jnp.where(root.converged & ~jnp.isnan(x), x, jnp.inf))
-        for x in (velocity, level)
+        for x in (flow / stages.dynamics.unit_flow, level)
     )
     return (fault, short, root.converged & is_strained(problem, root.point)), (velocity, level)
 
@@ -207,4 +207,4 @@ def _filtered(problem: Problem, root: Root, raw: Integrals) -> tuple[LinkArray, 
         jnp.zeros_like(stored) if problem.gated else None,
     )
     error = Jacobian(problem, point).solve(rows)
-    return error.link / problem.system.typical_flow, error.node[tanks]
+    return error.link, error.node[tanks]

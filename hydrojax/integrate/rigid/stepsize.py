@@ -98,4 +98,4 @@ def _judged(dynamics: Dynamics, y: Transient) -> tuple[Array, Array]:
     """What the tolerances apply to: velocities, and tank levels."""
     system = dynamics.operation.system
     level = y.point.head[system.topology.tanks] - system.tanks.elevation
-    return y.point.flow / system.typical_flow, level
+    return y.point.flow / dynamics.unit_flow, level

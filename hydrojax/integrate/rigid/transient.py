@@ -25,6 +25,7 @@ JUMP_STEP = 1e-3
 # A hard switch is a ramp of this width.
 SHORTEST_RAMP = 1e-2
 _PROBE_STEP = 1e-4
+_LEAST_UNIT_FLOW = 5e-4  # m3/s
 
 
 class Transient(Snapshot):
@@ -70,6 +71,12 @@ class Dynamics(eqx.Module):
         gap = jnp.where(jnp.diff(series[order]) == 0, jnp.diff(time[order]), jnp.inf)
         lead = jnp.where(gap < self.width, jnp.maximum(gap, SHORTEST_RAMP), self.width)
         self.lead = jnp.full_like(time, self.width).at[order[1:]].set(lead)
+
+    @property
+    def unit_flow(self) -> LinkArray:
+        """What errors in flow are measured against: 1 m/s, but no less than that in a 25 mm pipe.
+        Design models give the pipes that are not built a diameter of next to nothing."""
+        return jnp.maximum(self.operation.system.typical_flow, _LEAST_UNIT_FLOW)
 
     def width_at(self, y: Transient, time: Time) -> Time:
         """The width of the patterns' ramp at the end of this period."""
