@@ -28,6 +28,7 @@ EndArray = Float[Array, " end"]
 EndMask = Bool[Array, " end"]
 TankMask = Bool[Array, " tank"]
 _TYPICAL_LOSS = 10.0  # metres that a half-open link loses at its typical flow
+_FIRST_SPEED, _HEAVY_FITTING = 0.3, 2000.0  # m/s, and a coefficient that loses 10 m at that speed
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,8 @@ def layout_of(topology: Topology) -> Layout:
 
 
 class System(eqx.Module):
-    """`typical_flow` is 1 m/s through a pipe or valve, and a pump's design flow."""
+    """`typical_flow` is 1 m/s through a pipe or valve, and a pump's design flow. `first_flow` is a
+    guess for a link that has just opened, which does not lose an absurd head in its fittings."""
 
     topology: Topology
     params: Params
@@ -92,6 +94,7 @@ class System(eqx.Module):
     tanks: Tanks
     elevation: NodeArray
     typical_flow: LinkArray
+    first_flow: LinkArray
     half_open_resistance: LinkArray
 
     def __init__(
@@ -108,6 +111,12 @@ class System(eqx.Module):
         )
         pipe, valve = cross_section(params.diameter), cross_section(params.valve_diameter)
         self.typical_flow = jnp.concatenate([pipe, self.pumps.design_flow, valve])
+        fittings = params.minor_loss, params.valve_minor_loss
+        in_pipe, in_valve = (
+            _FIRST_SPEED / jnp.sqrt(1 + jnp.abs(k) / _HEAVY_FITTING) for k in fittings
+        )
+        guesses = pipe * in_pipe, self.pumps.design_flow, valve * in_valve
+        self.first_flow = lax.stop_gradient(jnp.concatenate(guesses))
         pump = self.pumps.design_head / self.pumps.design_flow
         self.half_open_resistance = jnp.concatenate(
             [_TYPICAL_LOSS / pipe, pump, _TYPICAL_LOSS / valve]

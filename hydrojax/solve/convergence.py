@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from hydrojax.backend.reductions import any_of, reduce_together, sum_of
-from hydrojax.physics.constants import CREEPING_VELOCITY, IMPOSSIBLE_HEAD
+from hydrojax.backend.reductions import any_of, fused_any, reduce_together, sum_of
+from hydrojax.physics.constants import CREEPING_VELOCITY
 from hydrojax.physics.status import starving
 from hydrojax.physics.system import LinkMask
 from hydrojax.solve.descent import Descent
@@ -16,30 +16,31 @@ Flag = Bool[Array, ""]
 
 class Verdict(NamedTuple):
     """Flows are `converged` at a root, `settled` if further steps would not help, and `calm` once
-    they move little. `absurd` heads come of modes that `cut_off` a demand."""
+    they move little. Its modes may `cut_off` a demand."""
 
     converged: Flag
     settled: Flag
     calm: Flag
-    absurd: Flag
     cut_off: Flag
 
 
 def verdict_on(descent: Descent, atol: float, rtol: float) -> Verdict:
     """The error left must be below `atol` in every link, both in metres and in m3/s."""
     problem, new, change = descent.jacobian.problem, descent.new, descent.change
-    rough, cut_off, motion = reduce_together(
-        any_of(~_flows_close(descent, atol, rtol)),
-        any_of(starving(problem, new, descent.start - descent.end, problem.starving_head)),
+    limit, rough = problem.starving_head, ~_flows_close(descent, atol, rtol)
+    sane = jnp.maximum(jnp.abs(descent.start), jnp.abs(descent.end)) < limit / 2
+    rough, rough_where_sane, cut_off, motion = reduce_together(
+        any_of(rough),
+        any_of(rough & sane),
+        any_of(starving(problem, new, descent.start - descent.end, limit)),
         sum_of(jnp.abs(change.link) - 1e-4 * jnp.abs(new.flow)),
     )
-    moved, far = jnp.abs(change.node), jnp.abs(new.head) >= problem.starving_head
-    running_away, absurd = reduce_together(
-        any_of(far & (moved > 1e-3 * jnp.abs(new.head))), any_of(moved > 10 * IMPOSSIBLE_HEAD)
-    )
+    moved, far = jnp.abs(change.node), jnp.abs(new.head) >= limit
+    running_away = fused_any(far & (moved > 1e-3 * jnp.abs(new.head)))
     converged = ~rough & _outflows_close(descent, atol)
-    # Further iterations cannot mend a demand that is being forced through shut links.
-    return Verdict(converged, converged | (cut_off & ~running_away), motion < 0, absurd, cut_off)
+    # Around a demand that is being forced through shut links, rounding keeps the flows rough.
+    hopeless = cut_off & ~running_away & ~rough_where_sane
+    return Verdict(converged, converged | hopeless, motion < 0, cut_off)
 
 
 def _flows_close(descent: Descent, atol: float, rtol: float) -> LinkMask:

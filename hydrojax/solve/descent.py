@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from hydrojax.backend.barriers import materialised
-from hydrojax.backend.indexing import patch
+from hydrojax.backend.indexing import patch, take
 from hydrojax.network.topology import ValveKind
+from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.gates import at_ends
 from hydrojax.physics.problem import Point, Problem, Rows
 from hydrojax.physics.residual import residual
@@ -37,9 +39,26 @@ def descend(problem: Problem, old: Point) -> Descent:
     return Descent(jacobian, old, change, new, *map(materialised, ends))
 
 
+def unspoilt(descent: Descent, switching: Bool[Array, ""]) -> Point:
+    """Where the next step starts. Absurd heads show which device must change, but rounding has
+    spoilt the flows around them. So if modes are `switching`, those parts go back to the old."""
+    old, new, across = descent.old, descent.new, descent.jacobian.across
+    absurd = 10 * IMPOSSIBLE_HEAD
+    moved = jnp.maximum(jnp.abs(descent.start - across.start), jnp.abs(descent.end - across.end))
+    nodes = switching & (jnp.abs(descent.change.node) > absurd)
+    outlets = take(nodes, descent.jacobian.problem.outlets.layout.junction)
+    gates = None if new.gate is None else switching & (jnp.abs(new.gate - old.gate) > absurd)
+    back = Rows(switching & (moved > absurd), nodes, outlets, gates)
+    return Point.of(jax.tree.map(jnp.where, back, old.unknowns, new.unknowns), new.modes)
+
+
 def _restrained(problem: Problem, old: LinkArray, new: LinkArray) -> LinkArray:
     """Keep a step from jumping over the steep part of a law."""
     topology, pumps = problem.topology, problem.topology.pumps
+    # From next to no flow, where it has next to no slope, a pipe's step can be wild.
+    pipes = topology.pipes
+    most = jnp.maximum(4 * jnp.abs(old[pipes]), 10 * problem.system.first_flow[pipes])
+    new = patch(new, pipes, jnp.clip(new[pipes], -most, most))
     if (constant := problem.system.pumps.constant_power).any():
         steep = constant & problem.forward[pumps] & (old[pumps] > problem.stalling_flow)
         new = patch(new, pumps, jnp.maximum(new[pumps], jnp.where(steep, old[pumps] / 4, -jnp.inf)))

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
 
 from hydrojax.backend.barriers import materialised
 from hydrojax.backend.indexing import patch
-from hydrojax.backend.reductions import any_of, fused_any, min_of, reduce_together
+from hydrojax.backend.reductions import any_of, fused_any, reduce_together
 from hydrojax.physics.gates import at_ends, facing, held, passages, unbarred, ways
 from hydrojax.physics.problem import Mode, Modes, Passage, Point, Problem, Rows
 from hydrojax.physics.residual import heads
@@ -17,7 +19,7 @@ from hydrojax.solve.convergence import Flag, Verdict
 from hydrojax.solve.descent import Descent
 
 # To break cycles, modes change ever more warily: after every iteration at first, then in rounds
-# once the flows have roughly settled, then once they have fully, and at last one link at a time.
+# once the flows have roughly settled, then once they have fully, and at last only some at a time.
 _EAGER_ITERATIONS, _ROUGH_ROUNDS, _JOINT_ROUNDS = 6, 2, 6
 _CYCLING = 2  # changes of one link, beyond which it counts as cycling
 # Outlets are many and seldom cycle, so they stay eager for longer.
@@ -27,7 +29,8 @@ _EAGER_OUTLET_ITERATIONS = 30
 class Search(NamedTuple):
     """The search for modes: the present ones, and the `changes` of each link since it grew wary.
 
-    It is eager for some iterations after `since`, and then counts its `rounds` of changes.
+    It is eager at first, and then counts its `rounds` of changes. Outlets are eager again `since`
+    rationing last began.
     """
 
     modes: Modes
@@ -73,16 +76,17 @@ def first_modes(problem: Problem, guess: Point, reopened: LinkMask) -> Modes:
     return modes._replace(link=jnp.where(forward | backward, mode, Mode.CLOSED))
 
 
-def wanted_modes(problem: Problem, descent: Descent, cycling: LinkMask) -> Modes:
+def wanted_modes(problem: Problem, descent: Descent, search: Search) -> Modes:
     """Going straight from shut to active is a guess. With only a trickle behind the valve it is
-    wrong, and shuts the next one, so a valve that keeps changing goes by way of open."""
+    wrong, and shuts the next one, so a valve that keeps changing may go by way of open."""
     system, point, ends, passage = problem.system, descent.new, descent[-2:], None
     if problem.gated:
         passage = passages(problem, point)
         point = facing(system, point, drive(problem, jnp.subtract(*system.at_ends(point.head))))
         ends = at_ends(system, point, point.head)
     wanted = link_modes(problem, point, *ends)
-    wary = cycling & point.shut & (wanted == Mode.ACTIVE)
+    wary = search.cycling & point.shut & (wanted == Mode.ACTIVE)
+    wary &= by_lot(search, len(wanted), 3)
     links = materialised(jnp.where(wary, Mode.OPEN, wanted))
     return Modes(links, outlet_modes(problem, point), passage, point.leaving)
 
@@ -104,53 +108,66 @@ def relieved(
     return search._replace(
         modes=modes,
         done=search.done & ~afresh,
-        rounds=jnp.where(afresh, 0, search.rounds),
-        since=jnp.where(afresh, search.iteration, search.since),
+        since=jnp.where(rationing, search.iteration, search.since),
+    )
+
+
+def by_lot(search: Search, count: int, kind: int) -> Bool[Array, " count"]:
+    """Which of so many devices may change in this round: all, until the search is wary.
+
+    Any fixed order can lead round in a circle. Lots drawn afresh for each round cannot hold the
+    search there, and unlike one change at a time they cope with hundreds of devices. The odds are
+    a half, a quarter and three quarters in turn. The lots are the same on every run.
+    """
+    mixed = (4 * np.arange(count, dtype=np.uint32) + np.uint32(kind + 1)) * np.uint32(0x9E3779B1)
+    mixed += search.iteration.astype(jnp.uint32) * np.uint32(0x7FEB352D)
+    for factor in (0x846CA68B, 0x7FEB352D):
+        mixed = (mixed ^ (mixed >> 15)) * np.uint32(factor)
+    return ~search.is_wary | (
+        (mixed >> 30).astype(jnp.int32) <= lax.rem(search.rounds, np.int32(3))
     )
 
 
 def choose_modes(
-    search: Search, wanted: Modes, verdict: Verdict, may_stall: bool
+    search: Search, wanted: Modes, verdict: Verdict, may_stall: bool, drawing: Array
 ) -> tuple[Search, Flag]:
     """Grant what the search's stage allows of the `wanted` changes, and say if there are any.
 
-    Only a network with a constant-power pump `may_stall`.
+    Only a network with a constant-power pump `may_stall`. An outlet that is not `drawing` has no
+    effect on the rest.
     """
-    modes, count, age = search.modes, len(search.changes), search.iteration - search.since
+    modes, age = search.modes, search.iteration - search.since
     restless, stalling = wanted.link != modes.link, wanted.link == Mode.STALLED
-    # One at a time, it is the turn of the first among those that have changed least.
-    turn = search.changes * count + jnp.arange(count, dtype=jnp.int32)
-    any_restless, any_other, next_turn = reduce_together(
-        any_of(restless),
-        any_of(restless & ~stalling),
-        min_of(jnp.where(restless, turn, jnp.iinfo(jnp.int32).max)),
-    )
-    eager, jointly = age < _EAGER_ITERATIONS, ~search.is_wary
+    any_restless, any_other = reduce_together(any_of(restless), any_of(restless & ~stalling))
+    eager = search.iteration < _EAGER_ITERATIONS
     near = verdict.settled | (verdict.calm & (search.rounds < _ROUGH_ROUNDS))
-    changing = restless & (eager | near) & (jointly | (turn == next_turn))
+    changing = restless & (eager | near) & (~search.cycling | by_lot(search, len(restless), 0))
     switching = any_restless & (eager | near)
     if may_stall:
         # Such a pump's head is what opens the valves ahead of it, so it gives up last.
-        changing &= ~stalling | (verdict.converged & (~any_other | ~jointly))
+        changing &= ~stalling | (verdict.converged & (~any_other | search.is_wary))
         switching = fused_any(changing)
-    outlets_go = near | (age < _EAGER_OUTLET_ITERATIONS)
-    others_restless = jnp.any(wanted.outlet != modes.outlet)
-    switching |= outlets_go & others_restless
-    chosen = wanted._replace(
-        link=jnp.where(changing, wanted.link, modes.link),
-        outlet=jnp.where(outlets_go, wanted.outlet, modes.outlet),
-    )
+    chosen = wanted._replace(link=jnp.where(changing, wanted.link, modes.link))
+    if len(modes.outlet):
+        go = (near & by_lot(search, len(modes.outlet), 1)) | (age < _EAGER_OUTLET_ITERATIONS)
+        chosen = chosen._replace(outlet=jnp.where(go | ~drawing, wanted.outlet, modes.outlet))
+        moving = (wanted.outlet != modes.outlet) & drawing
+        outlets_restless, outlets_go = reduce_together(any_of(moving), any_of(moving & go))
+        any_restless, switching = any_restless | outlets_restless, switching | outlets_go
     if wanted.passage is not None:
-        tanks_go, tanks_restless = eager | near, jnp.any(wanted.passage != modes.passage)
-        chosen = chosen._replace(passage=jnp.where(tanks_go, wanted.passage, modes.passage))
-        switching |= tanks_go & tanks_restless
-        others_restless |= tanks_restless
+        go, moving = (
+            (eager | near) & by_lot(search, len(wanted.passage), 2),
+            wanted.passage != modes.passage,
+        )
+        chosen = chosen._replace(passage=jnp.where(go, wanted.passage, modes.passage))
+        tanks_restless, tanks_go = reduce_together(any_of(moving), any_of(moving & go))
+        any_restless, switching = any_restless | tanks_restless, switching | tanks_go
     return search._replace(
         modes=chosen,
         changes=search.changes + (changing & ~eager),
         iteration=search.iteration + 1,
         rounds=search.rounds + (any_restless & near & ~eager),
-        done=verdict.settled & ~any_restless & ~others_restless,
+        done=verdict.settled & ~any_restless,
     ), switching
 
 
@@ -159,14 +176,15 @@ def entering(problem: Problem, point: Point, modes: Modes) -> Rows:
     entered = Point.of(point.unknowns, modes)
     opened, pumps = point.shut & ~entered.shut, problem.topology.pumps
     if problem.inertia is None:
-        share = patch(jnp.where(ways(problem, entered)[0], 0.3, -0.3), pumps, problem.speed)
-        guess = share * problem.system.typical_flow
+        share = patch(jnp.where(ways(problem, entered)[0], 1.0, -1.0), pumps, problem.speed)
+        guess = share * problem.system.first_flow
     else:
         at_rest = jnp.where(problem.system.pumps.constant_power, 100 * problem.stalling_flow, 0.0)
         guess = patch(jnp.zeros_like(point.flow), pumps, at_rest)
     released = (point.outlet_mode == Mode.CLOSED) & (entered.outlet_mode == Mode.OPEN)
     draw = jnp.where(released, 0.5, point.draw)
-    draw = jnp.where(problem.outlets.layout.is_demand, jnp.clip(draw, 0.0, 1.0), draw)
+    bounded = problem.outlets.layout.is_demand & (point.outlet_mode != entered.outlet_mode)
+    draw = jnp.where(bounded, jnp.clip(draw, 0.0, 1.0), draw)
     head, gate = point.head, point.gate
     if gate is not None:
         head, gate = heads(problem, entered), jnp.where(held(entered) & held(point), gate, 0.0)

@@ -14,11 +14,11 @@ from hydrojax.physics.problem import Modes, Point, Problem, Rows
 from hydrojax.physics.residual import heads
 from hydrojax.physics.system import LinkMask
 from hydrojax.solve.convergence import Flag, verdict_on
-from hydrojax.solve.descent import descend
+from hydrojax.solve.descent import descend, unspoilt
 from hydrojax.solve.modes import Search, choose_modes, entering, first_modes, relieved, wanted_modes
 from hydrojax.solve.root import Root
 
-_STEADY_ITERATIONS, _STAGE_ITERATIONS = 300, 100
+_STEADY_ITERATIONS, _STAGE_ITERATIONS = 1000, 200
 # Up to this many links, an iteration is so short that it pays to compile the loop as one unit.
 _SMALL_NETWORK = 600
 Args = tuple[Problem, Modes]
@@ -50,18 +50,18 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, Search]):
         problem = pinned_in_loop(args[0], state.iteration)
         descent = descend(problem, Point.of(y, state.modes))
         verdict = verdict_on(descent, self.atol, self.rtol)
-        wanted = wanted_modes(problem, descent, state.cycling)
+        wanted = wanted_modes(problem, descent, state)
         may_stall = bool(problem.system.pumps.constant_power.any())
-        search, switching = choose_modes(state, wanted, verdict, may_stall)
+        search, switching = choose_modes(
+            state, wanted, verdict, may_stall, problem.outlets.scale != 0
+        )
         if problem.topology.options.rations or (problem.gated and problem.inertia is None):
             stuck = search.done | (verdict.settled & search.is_wary)
             search = relieved(problem, descent.new, verdict, search, stuck)
             switching |= search.since == search.iteration
         if len(y.link) > _SMALL_NETWORK:
             search = search._replace(iteration=via_sort(state.iteration) + 1)
-        # Absurd heads show which device must change, but rounding has spoilt the flows, so the
-        # next iteration starts from the old ones.
-        point = select(verdict.absurd & switching, descent.old, descent.new)
+        point = unspoilt(descent, switching)
         return entering(problem, point, search.modes), search, None
 
     def terminate(

@@ -72,7 +72,7 @@ class _Town:
         )
 
     def works(self):
-        """A pump, and a tower that floats on the main zone, or that all the water passes through."""
+        """A pump, and a tower that floats on the main zone or that all water passes through."""
         self.b.add_reservoir("well", head=10)
         self.b.add_pump("pump", "well", self.junction("works", 5), curve=[(0.06, 50)])
         tower = self.tank("tower", 50, 14)
