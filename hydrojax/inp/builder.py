@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Literal, Self
 
+from hydrojax.inp.options import NO_DEFAULT_PATTERN
 from hydrojax.inp.reader import parse
 from hydrojax.inp.writer import quoted
 from hydrojax.network.network import Network
@@ -48,7 +49,7 @@ class NetworkBuilder:
         self._add("OPTIONS", "UNITS", "CMS")
         self._add("OPTIONS", "HEADLOSS", headloss)
         # Otherwise a pattern named "1" would apply to every demand that names none.
-        self._add("OPTIONS", "PATTERN", "~none")
+        self._add("OPTIONS", "PATTERN", NO_DEFAULT_PATTERN)
         if required_pressure is not None:
             self._add("OPTIONS", "DEMAND", "MODEL", "PDA")
             self._add("OPTIONS", "MINIMUM", "PRESSURE", minimum_pressure)

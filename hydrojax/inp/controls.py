@@ -3,18 +3,22 @@
 from hydrojax.inp.draft import Draft, indices
 from hydrojax.inp.links import read_action
 from hydrojax.inp.row import Fault, Number, Row
+from hydrojax.inp.times import read_hours
 from hydrojax.network.logic import Action, Controls, Trigger
 from hydrojax.network.units import DAY, HOUR
+
+NODE_WORDS = ("NODE", "JUNC", "RESER", "TANK")
+LINK_WORDS = ("LINK", "PIPE", "PUMP", "VALVE")
 
 
 def read_controls(draft: Draft) -> None:
     table: list[tuple[int, int, int, int]] = []
 
     def read(row: Row) -> None:
-        if disabled := row.tokens[-1].upper() == "DISABLED":
+        if disabled := row.tokens[-1].upper().startswith("DISABLED"):
             del row.tokens[-1], row.spans[-1]
         link = draft.link(row, 1, "a control acts on")
-        action, setting = read_action(draft, row, 2, link)
+        action, setting = read_action(draft, row, 2, link, signed=True)
         if action == Action.NOTHING:
             raise Fault("a control must give OPEN, CLOSED or a setting.")
         node, threshold, time = 0, Number(0.0), Number(0.0)
@@ -27,6 +31,10 @@ def read_controls(draft: Draft) -> None:
             trigger = row.choice(6, "the control's comparison", sides)
             scale = draft.units.pressure if node < draft.count("junction") else draft.units.length
             threshold = row.number(7, "the control's threshold", scale)
+            draft.document.expect(row, 4, *NODE_WORDS)
+            draft.document.skip(row, 8)
+        draft.document.expect(row, 0, *LINK_WORDS)
+        draft.document.expect(row, 3, "AT", "IF")
         if not disabled:
             table.append((link, action, trigger, node))
             draft.numbers["control_setting"].append(setting)
@@ -39,12 +47,5 @@ def read_controls(draft: Draft) -> None:
 
 def read_time(draft: Draft, row: Row, index: int, what: str, daily: bool) -> Number:
     """The time in a control or rule, cut down to whole seconds as in EPANET."""
-    hours, warning = row.hours(index, what)
-    draft.document.warn(row, warning)
-    seconds = float(int(hours * HOUR))
-    # The unit joins its number, so that a writer replaces both.
-    first, last = row.spans[index], row.spans[min(index + 1, len(row.spans) - 1)]
-    if first and last:
-        row.tokens[index : index + 2] = [" ".join(row.tokens[index : index + 2])]
-        row.spans[index : index + 2] = [(first[0], last[1])]
+    seconds = float(int(read_hours(draft, row, index, what) * HOUR))
     return Number(seconds % DAY if daily else seconds, row, index, is_time=True)

@@ -22,6 +22,7 @@ _LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 # NUL and Ctrl-Z pad the ends of old files; U+FEFF is a byte-order mark.
 _TOKEN = re.compile(r'"([^"\r\n]*)"?|([^\s\x00\x1a\ufeff]+)', re.ASCII)
 _MOST_SUGGESTIONS = 20
+_MOST_SKIPS = 10
 
 
 class Document:
@@ -34,25 +35,35 @@ class Document:
         self.end = len(self.lines)
         self.faults: list[tuple[int, str]] = []
         self.warnings: list[tuple[int, str]] = []
+        self._skips: dict[str, list[tuple[int, str]]] = defaultdict(list)
         self._split()
 
     def _split(self) -> None:
         section = None
         for number, line in enumerate(self.lines, start=1):
             content, _, comment = line.partition(";")
-            found = [m for m in _TOKEN.finditer(content) if m[1] or m[2]]
-            if not found:
+            found = list(_TOKEN.finditer(content))
+            tokens = [m[1] or m[2] or "" for m in found]  # "" holds the place of a column
+            if not any(tokens):
                 continue
+            if section == "END":
+                self.warnings.append((number, "text after [END] is skipped."))
+                return
             if (found[0][2] or "").startswith("[") and self._is_header(content, section):
                 section = self._section(number, content)
                 if section == "END":
                     self.end = number - 1
-                    return
+                rest = [m[0] for m in _TOKEN.finditer(content.partition("]")[2])]
+                self.skip(Row(section, number, rest, []), 0)
             elif section is None:
                 self.warnings.append((number, "text before the first section is skipped."))
                 section = ""
+            elif section == "ROUGHNESS":
+                self.warnings.append((number, "as in EPANET, section [ROUGHNESS] is skipped."))
+                section = ""
+            elif section in _READ and section != "TITLE" and not tokens[0]:
+                self.faults.append((number, 'the line begins with "", which names nothing.'))
             elif section in _READ:
-                tokens = [m[1] or m[2] for m in found]
                 row = Row(section, number, tokens, [m.span() for m in found], comment.strip())
                 self.rows[section].append(row)
 
@@ -95,6 +106,31 @@ class Document:
     def warn(self, row: Row, message: str | None) -> None:
         if message:
             self.warnings.append((row.line, message))
+
+    def skip(self, row: Row, start: int, stop: int | None = None) -> None:
+        """Note the words that a row has no use for, if it has any from `start` up to `stop`."""
+        if words := " ".join(filter(None, row.tokens[start:stop])):
+            message = f'"{words}" is skipped: it has no meaning at this place in [{row.section}].'
+            self._skips[row.section].append((row.line, message))
+
+    def expect(self, row: Row, index: int, *usual: str) -> None:
+        """EPANET does not look at some words. One that is not the usual may mean something else."""
+        if not row.word(index).startswith(usual):
+            self.skip(row, index, index + 1)
+
+    def all_warnings(self) -> list[str]:
+        notes = list(self.warnings)
+        for section, skips in self._skips.items():
+            # An exporter may add a column to every row.
+            skips = sorted(dict.fromkeys(skips))
+            notes += skips[:_MOST_SKIPS]
+            if rest := skips[_MOST_SKIPS:]:
+                count = len({line for line, _ in rest})
+                message = (
+                    f"from here on, words are skipped on {count:,} more of [{section}]'s lines."
+                )
+                notes.append((rest[0][0], message))
+        return self.located(notes)
 
     def unknown(self, message: str, name: str, known: Collection[str]) -> Fault:
         """A fault for an unknown id. Looking for a near one is slow, so only the first few do."""

@@ -30,6 +30,9 @@ class Draft:
         self.node_rows: list[Row] = []
         self.link_rows: list[Row] = []
         self.curves: dict[str, list[Row]] = defaultdict(list)
+        # The curves that go into the topology, and so must not change with a pump's.
+        self.fixed_curves: set[str] = set()
+        self.global_price = Number(0.0)
 
     def declare(self, kind: str, rows: Sequence[Row]) -> list[Row]:
         """Number the nodes or links of one kind, and return the rows that are not duplicates."""
@@ -60,7 +63,7 @@ class Draft:
         return self.links[self._known(row, index, context, "link", self.links)]
 
     def pattern(self, row: Row, index: int, owner: str, default: int) -> int:
-        if index >= len(row.tokens):
+        if not row.word(index):
             return default
         return self.patterns[self._known(row, index, f"{owner} uses", "pattern", self.patterns)]
 
@@ -73,7 +76,9 @@ class Draft:
         return [(r.number(1, "x", x_scale), r.number(2, "y", y_scale)) for r in self.curves[name]]
 
     def points(self, row: Row, index: int, owner: str, x_scale: float, y_scale: float) -> Points:
-        return [(x.value, y.value) for x, y in self.curve(row, index, owner, x_scale, y_scale)]
+        curve = self.curve(row, index, owner, x_scale, y_scale)
+        self.fixed_curves.add(row.tokens[index])
+        return [(x.value, y.value) for x, y in curve]
 
     def _known(self, row: Row, index: int, context: str, kind: str, ids: dict[str, Any]) -> str:
         if index >= len(row.tokens):

@@ -1,5 +1,6 @@
 """[PIPES] and [VALVES], and the ends and [STATUS] of every link."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -73,11 +74,12 @@ def _read_pipe(draft: Draft, row: Row) -> str:
     columns = (("length", units.length), ("diameter", units.diameter), ("roughness", grain))
     for index, (key, scale) in enumerate(columns, start=3):
         draft.numbers[key].append(row.number(index, f"the {key} of {name}", scale, "positive"))
-    if len(row.tokens) == 6 or (len(row.tokens) == 7 and row.word(6).startswith((*_PIPE_STATES,))):
+    if len(row.tokens) == 6 or (row.word(6).startswith((*_PIPE_STATES,)) and not row.word(7)):
         row.insert(6, "0")
     minor_loss = row.number(6, f"the minor loss of {name}", sign="non-negative")
     draft.numbers["minor_loss"].append(minor_loss)
-    return row.choice(7, f"the status of {name}", _PIPE_STATES) if len(row.tokens) > 7 else "OPEN"
+    draft.document.skip(row, 8)
+    return row.choice(7, f"the status of {name}", _PIPE_STATES) if row.word(7) else "OPEN"
 
 
 def _read_valve(draft: Draft, row: Row, valve: int) -> Points:
@@ -92,15 +94,15 @@ def _read_valve(draft: Draft, row: Row, valve: int) -> Points:
             raise Fault(f"the head loss curve of {name} needs two or more points.")
     else:
         row.fill(5, "0")
-        scale = setting_scale(draft, draft.links[row.tokens[0]])
-        sign = "non-negative" if kind == ValveKind.TCV else "any"
-        numbers["valve_setting"][valve] = row.number(5, f"the setting of {name}", scale, sign)
+        link, what = draft.links[row.tokens[0]], f"the setting of {name}"
+        numbers["valve_setting"][valve] = _read_setting(draft, row, 5, link, what, signed=True)
     row.fill(6, "0")
     minor_loss = row.number(6, f"the minor loss of {name}", sign="non-negative")
     numbers["valve_minor_loss"].append(minor_loss)
     if kind == ValveKind.PCV:
         given = draft.points(row, 7, name, 1.0, 1.0) if row.word(7) not in ("", "*") else []
         curve = sorted(({0.0: 0.0, 100.0: 100.0} | dict(given)).items())
+    draft.document.skip(row, 8 if kind == ValveKind.PCV or row.word(7) == "*" else 7)
     return curve
 
 
@@ -116,8 +118,23 @@ def setting_scale(draft: Draft, link: int) -> float:
     return draft.units.flow if kind == ValveKind.FCV else 1.0
 
 
-def read_action(draft: Draft, row: Row, index: int, link: int) -> tuple[Action, Number]:
-    """The OPEN, CLOSED or setting that a status row, a control or a rule gives to a link."""
+def _read_setting(draft: Draft, row: Row, index: int, link: int, what: str, signed: bool) -> Number:
+    kind = valve_kind(draft, link)
+    sign = "any" if signed and kind is not None else "non-negative"
+    setting = row.number(index, what, setting_scale(draft, link), sign)
+    if kind == ValveKind.TCV and setting.value < 0:
+        draft.document.warn(row, f"{what} is negative. As in EPANET, the TCV then loses no head.")
+        return setting._replace(value=0.0)
+    return setting
+
+
+def read_action(
+    draft: Draft, row: Row, index: int, link: int, signed: bool = False
+) -> tuple[Action, Number]:
+    """The OPEN, CLOSED or setting that a status row, a control or a rule gives to a link.
+
+    `signed` is for the places where EPANET lets a valve's setting be negative.
+    """
     name = f'link "{draft.link_rows[link].tokens[0]}"'
     is_pipe = link < draft.count("pipe")
     if is_pipe and draft.fields["check_valve"][link]:
@@ -128,7 +145,7 @@ def read_action(draft: Draft, row: Row, index: int, link: int) -> tuple[Action, 
         return row.choice(index, what, words), Number(0.0)
     if valve_kind(draft, link) == ValveKind.GPV:
         raise Fault(f"{name} is a GPV, which can be OPEN or CLOSED but takes no setting.")
-    setting = row.number(index, what, setting_scale(draft, link), "non-negative")
+    setting = _read_setting(draft, row, index, link, what, signed)
     if is_pipe:
         return Action.OPEN if setting.value else Action.CLOSE, Number(0.0)
     return Action.SET, setting
@@ -164,13 +181,23 @@ def _status_links(draft: Draft, row: Row) -> Iterator[int]:
     if len(row.tokens) <= 2:
         yield draft.link(row, 0, "a status is given for")
         return
+    draft.document.skip(row, 2, -1)
     low, high = row.tokens[:2]
-    numeric = low.isdecimal() and high.isdecimal()
-    check_valves = set(np.flatnonzero(draft.fields["check_valve"]).tolist())
-    for name, link in draft.links.items():
-        if numeric:
-            within = name.isdecimal() and float(low) <= float(name) <= float(high)
-        else:
-            within = low <= name <= high
-        if within and link not in check_valves:
+    first, last = _leading_number(low), _leading_number(high)
+    if first and last:
+        within = [name for name in draft.links if first <= _leading_number(name) <= last]
+    else:
+        within = [name for name in draft.links if low <= name <= high]
+    if not within:
+        message = f'this is read as the links from "{low}" to "{high}", and there are none.'
+        draft.document.warn(row, message)
+    for link in map(draft.links.__getitem__, within):
+        if link < draft.count("pipe") and draft.fields["check_valve"][link]:
+            continue
+        if valve_kind(draft, link) != ValveKind.GPV or not row.is_number(len(row.tokens) - 1):
             yield link
+
+
+def _leading_number(name: str) -> float:
+    """In a range, EPANET counts `12b` as 12."""
+    return float(match[0]) if (match := re.match(r"[0-9]+", name)) else 0.0

@@ -31,7 +31,8 @@ def read_nodes(draft: Draft) -> None:
         with document.checking(row):
             curves.append(_read_tank(draft, row))
             what, answers = f'the overflow of tank "{row.tokens[0]}"', {"YES": True, "NO": False}
-            overflows.append(len(row.tokens) > 8 and row.choice(8, what, answers))
+            overflows.append(bool(row.word(8)) and row.choice(8, what, answers))
+            document.skip(row, 9)
     draft.fields["tank_curves"] = pad_curves(curves)
     draft.fields["tank_overflows"] = np.array(overflows, dtype=bool)
     _read_coordinates(draft)
@@ -74,11 +75,11 @@ def _read_tank(draft: Draft, row: Row) -> Points:
         )
     curve: Points = []
     area = diameter._replace(value=math.pi * diameter.value**2 / 4)
-    if row.word(7) not in ("", "*"):
+    if row.word(7)[:1] not in ("", "*"):
         curve = draft.points(row, 7, name, length, length**3)
-        if len(curve) < 2 or any(b[1] <= a[1] for a, b in pairwise(curve)):
-            raise Fault(f"the volume curve of {name} must rise through two or more points.")
         (bottom, empty), (top, full) = curve[0], curve[-1]
+        if full <= empty or any(b[1] < a[1] for a, b in pairwise(curve)):
+            raise Fault(f"the volume curve of {name} must rise from first to last, and never fall.")
         if least.value < bottom - 1e-6 or most.value > top + 1e-6:
             raise Fault(f"the volume curve of {name} does not cover its range of levels.")
         area = Number((full - empty) / (top - bottom))
@@ -99,13 +100,15 @@ def _read_coordinates(draft: Draft) -> None:
     coordinates = np.full((len(draft.nodes), 2), np.nan)
     skipped = []
     for row in draft.document.rows["COORDINATES"]:
-        if row.tokens[0] in draft.nodes:
-            try:
-                coordinates[draft.nodes[row.tokens[0]]] = [
-                    row.number(i, f'a coordinate of "{row.tokens[0]}"').value for i in (1, 2)
-                ]
-            except Fault as fault:
-                skipped.append((row, fault))
+        name = row.tokens[0]
+        try:
+            if name not in draft.nodes:
+                raise Fault(f'coordinates are given for "{name}", which is not a node.')
+            place = [row.number(i, f'a coordinate of "{name}"').value for i in (1, 2)]
+            coordinates[draft.nodes[name]] = place
+            draft.document.skip(row, 3)
+        except Fault as fault:
+            skipped.append((row, fault))
     if skipped:
         row, fault = skipped[0]
         draft.document.warn(row, f"{fault} Coordinates skipped: {len(skipped)}.")

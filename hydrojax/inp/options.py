@@ -1,11 +1,12 @@
-"""[OPTIONS] and [TIMES]."""
+"""[OPTIONS]."""
 
 from dataclasses import replace
 
+from hydrojax.errors import suggestion
 from hydrojax.inp.draft import Draft
 from hydrojax.inp.row import Fault, Row
-from hydrojax.network.topology import Headloss, Times
-from hydrojax.network.units import DAY, FLOW_UNITS, FOOT, HOUR, PRESSURE_UNITS
+from hydrojax.network.topology import Headloss
+from hydrojax.network.units import FLOW_UNITS, FOOT, PRESSURE_UNITS
 
 _WATER_VISCOSITY = 1.1e-5 * FOOT**2
 _HEADLOSS = {
@@ -16,9 +17,19 @@ _HEADLOSS = {
 # These tune EPANET's own iteration, or concern water quality or its files.
 _WITHOUT_EFFECT = (
     *("TRIAL", "ACCU", "UNBA", "CHECKFREQ", "MAXCHECK", "DAMPLIMIT", "HEADERROR", "FLOWCHANGE"),
-    *("HTOL", "QTOL", "RQTOL", "QUAL", "DIFF", "TOLER", "SEGM", "MAP", "VERI", "HYDR"),
+    *("HTOL", "QTOL", "RQTOL", "QUAL", "DIFF", "TOLER", "SEGM", "MAP", "VERI", "HYDR", "PREC"),
 )
-_TWO_WORDS = ("SPEC", "EMIT", "DEMAN", "MINI", "REQ", "BACK")
+# The options that are named by two words, and what the second may be.
+_SECOND_WORDS = {
+    "SPEC": ("GRAV",),
+    "EMIT": ("EXP", "BACK"),
+    "DEMAN": ("MULT", "MODEL"),
+    "MINI": ("PRES",),
+    "REQ": ("PRES",),
+    "BACK": ("ALLOW",),
+}
+# The default pattern, for a file that has a pattern "1" and does not want it to be that.
+NO_DEFAULT_PATTERN = "~none"
 
 
 def read_options(draft: Draft) -> None:
@@ -31,6 +42,16 @@ def read_options(draft: Draft) -> None:
     draft.document.each("OPTIONS", lambda row: _read_option(draft, row, later))
     numbers, units = draft.numbers, draft.units
 
+    if "PATT" in later:
+        _check_default_pattern(draft, later["PATT"][0])
+    if "PRES" in later:
+        row, index = later["PRES"]
+        with draft.document.checking(row):
+            given = row.number(index, "the pressure exponent", sign="non-negative").value
+            # Exporters write 0 here when demand is fixed, and the exponent has no part to play.
+            if given or draft.options.pressure_driven:
+                exponent = _exponent(given, "the pressure exponent")
+                draft.options = replace(draft.options, pressure_exponent=exponent)
     row, index = later["VISC"]
     with draft.document.checking(row):
         # As in EPANET, a small value is the viscosity itself and any other is relative to water.
@@ -54,11 +75,21 @@ def read_options(draft: Draft) -> None:
 
 def _read_option(draft: Draft, row: Row, later: dict[str, tuple[Row, int]]) -> None:
     key, second = row.word(0), row.word(1)
-    two_words = key.startswith(_TWO_WORDS) or (key.startswith("PRES") and second.startswith("EXP"))
-    at = 2 if two_words and not row.is_number(1) else 1
-    what = f"option {' '.join(row.tokens[:at])}"
-    if key.startswith(_WITHOUT_EFFECT) or at >= len(row.tokens):
+    if key.startswith(_WITHOUT_EFFECT):
         return
+    usual = next((words for name, words in _SECOND_WORDS.items() if key.startswith(name)), ())
+    if key.startswith("PRES") and second.startswith("EXP"):
+        usual = ("EXP",)
+    at = 2 if usual and not row.is_number(1) else 1
+    what = f"option {' '.join(row.tokens[:at])}"
+    if at >= len(row.tokens):
+        draft.document.warn(row, f"{what} has no value, so it is skipped.")
+        return
+    if at == 2:
+        draft.document.expect(row, 1, *usual)
+    elif usual:
+        draft.document.warn(row, f"{what} lacks its second word. It is read, but not by EPANET.")
+    draft.document.skip(row, at + 1)
 
     def positive() -> float:
         return row.number(at, what, sign="positive").value
@@ -70,13 +101,13 @@ def _read_option(draft: Draft, row: Row, later: dict[str, tuple[Row, int]]) -> N
         name = row.choice(1, what, {name: name for name in PRESSURE_UNITS})
         draft.units = replace(draft.units, pressure_name=name)
     elif key.startswith("PRES"):
-        draft.options = replace(draft.options, pressure_exponent=_exponent(positive(), what))
+        later["PRES"] = (row, at)
     elif key.startswith("SPEC"):
         draft.units = replace(draft.units, specific_gravity=positive())
     elif key.startswith("HEADL"):
         draft.options = replace(draft.options, headloss=row.choice(1, what, _HEADLOSS))
     elif key.startswith("PATT"):
-        draft.default_pattern = row.tokens[1]
+        draft.default_pattern, later["PATT"] = row.tokens[1], (row, at)
     elif key.startswith("DEMAN") and second.startswith("MODEL"):
         driven = row.choice(2, what, {"DDA": False, "PDA": True})
         draft.options = replace(draft.options, pressure_driven=driven)
@@ -91,39 +122,19 @@ def _read_option(draft: Draft, row: Row, later: dict[str, tuple[Row, int]]) -> N
         raise Fault(f'unknown option "{row.tokens[0]}".')
 
 
+def _check_default_pattern(draft: Draft, row: Row) -> None:
+    """EPANET's editor writes "1" whether or not there is such a pattern. Another may be a slip."""
+    name = draft.default_pattern
+    meant_as_none = name.lower() in ("1", "", "none", NO_DEFAULT_PATTERN)
+    if draft.patterns and name not in draft.patterns and not meant_as_none:
+        draft.document.warn(
+            row,
+            f'the default pattern "{name}" is not a pattern. As in EPANET, demands that name none '
+            f"are constant.{suggestion(name, draft.patterns)}",
+        )
+
+
 def _exponent(value: float, what: str) -> float:
     if not 0.05 <= value <= 20:
         raise Fault(f"{what} is {value:g}, but must lie between 0.05 and 20.")
     return value
-
-
-def read_times(draft: Draft) -> None:
-    given: dict[str, float] = {}
-
-    def read(row: Row) -> None:
-        key = row.word(0)
-        if key.startswith(("STAT", "QUAL", "MINI")):
-            return
-        first = {"DURA": "duration", "HYDR": "hydraulic_step", "RULE": "rule_step"}
-        first |= {"STAR": "clock_start", "PATT": "pattern", "REPO": "report"}
-        name = row.choice(0, "the time option", first)
-        if name in ("pattern", "report"):
-            name += row.choice(1, f"the word after {key}", {"TIME": "_step", "STAR": "_start"})
-        at = 1
-        while row.word(at).isalpha() and at < min(3, len(row.tokens) - 1):
-            at += 1
-        hours, warning = row.hours(at, " ".join(row.tokens[:at]))
-        draft.document.warn(row, warning)
-        given[name] = float(int(hours * HOUR + 0.5))
-
-    draft.document.each("TIMES", read)
-    pattern_step = given.get("pattern_step") or HOUR
-    draft.fields["times"] = Times(
-        duration=given.get("duration", 0.0),
-        hydraulic_step=given.get("hydraulic_step") or HOUR,
-        pattern_step=pattern_step,
-        pattern_start=given.get("pattern_start", 0.0),
-        report_step=given.get("report_step", HOUR) or pattern_step,
-        rule_step=given.get("rule_step") or None,
-        clock_start=given.get("clock_start", 0.0) % DAY,
-    )

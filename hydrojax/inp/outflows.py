@@ -12,6 +12,7 @@ def read_demands(draft: Draft) -> None:
     def demand(row: Row, index: int, category: str) -> tuple[Number, int, str]:
         name = f'junction "{row.tokens[0]}"'
         base = row.number(index, f"the demand of {name}", draft.units.flow)
+        document.skip(row, index + 2)
         return base, draft.pattern(row, index + 1, name, default), category
 
     listed: dict[int, list[tuple[Number, int, str]]] = {}
@@ -20,6 +21,7 @@ def read_demands(draft: Draft) -> None:
         if row.word(0) == "MULTIPLY" and row.tokens[0] not in draft.nodes:
             draft.numbers["demand_multiplier"] = row.number(1, "MULTIPLY", sign="positive")
             document.warn(row, "EPANET 1 syntax: MULTIPLY is read as the demand multiplier.")
+            document.skip(row, 2)
         elif (node := draft.node(row, 0, "a demand is given for")) < junctions:
             listed.setdefault(node, []).append(demand(row, 1, row.comment))
         else:
@@ -50,6 +52,7 @@ def read_emitters(draft: Draft) -> None:
     def read(row: Row) -> None:
         node = draft.node(row, 0, "an emitter is given for")
         coefficient = row.number(1, f'the emitter at "{row.tokens[0]}"', scale, "non-negative")
+        draft.document.skip(row, 2)
         if node < draft.count("junction"):
             emitters[node] = coefficient
         else:
@@ -68,6 +71,7 @@ def read_leakage(draft: Draft) -> None:
         link, name = draft.link(row, 0, "leakage is given for"), f'pipe "{row.tokens[0]}"'
         area = row.number(1, f"the leak area of {name}", scale, "non-negative")
         expansion = row.number(2, f"the leak expansion of {name}", scale, "non-negative")
+        draft.document.skip(row, 3)
         if link < draft.count("pipe"):
             leaks[link] = area, expansion
         else:

@@ -35,12 +35,23 @@ def read_pumps(draft: Draft, rows: list[Row]) -> None:
 
 def _read_pump(draft: Draft, row: Row, pump: int) -> _Curve:
     name, units = f'pump "{row.tokens[0]}"', draft.units
-    if len(row.tokens) % 2 and not any(t.upper().startswith("SPEE") for t in row.tokens[3::2]):
-        row.fill(len(row.tokens), "SPEED")
-        row.fill(len(row.tokens), "1")
-    curve: _Curve = []
-    for at in range(4, len(row.tokens) + 1, 2):
+    end = len(row.tokens) - (len(row.tokens) + 1) % 2  # a last word with no value is left over
+    draft.document.skip(row, end)
+    places: dict[str, int] = {}
+    for at in range(4, end, 2):
         keyword = row.choice(at - 1, f"a keyword of {name}", _KEYWORDS)
+        if keyword in places:
+            draft.document.skip(row, places[keyword] - 1, places[keyword] + 1)
+        places[keyword] = at
+    if "HEAD" in places and "POWER" in places:
+        at = places.pop("POWER")
+        draft.document.warn(row, f"{name} has a curve, so its POWER {row.tokens[at]} is skipped.")
+    if "SPEE" not in places and end >= 3:
+        row.insert(end, "SPEED")
+        row.insert(end + 1, "1")
+        places["SPEE"] = end + 1
+    curve: _Curve = []
+    for keyword, at in places.items():
         if keyword == "HEAD":
             curve = draft.curve(row, at, name, units.flow, units.length)
         elif keyword == "POWER":
@@ -58,6 +69,7 @@ def _read_old_pump(draft: Draft, row: Row, pump: int) -> _Curve:
     """EPANET 1 put a power, one point, or the shutoff head and two points on the pump's row."""
     name, units, given = f'pump "{row.tokens[0]}"', draft.units, len(row.tokens) - 3
     draft.document.warn(row, f"EPANET 1 syntax: {name} has its curve or power on its own line.")
+    draft.document.skip(row, 8)
 
     def head(index: int) -> Number:
         return row.number(index, f"a head of {name}", units.length)
@@ -96,13 +108,16 @@ def _read_energy(draft: Draft) -> None:
     implied = Row.implied("ENERGY", "GLOBAL", "EFFICIENCY", "75")
     draft.numbers["efficiency"] = implied.number(2, "", 0.01)
     # Keyed by pump; None holds the global value.
-    prices: dict[int | None, Number] = {None: Number(0.0)}
+    prices: dict[int | None, Number] = {}
     patterns: dict[int | None, int] = {None: NO_PATTERN}
     curves: dict[int | None, Points] = {}
 
     def read(row: Row) -> None:
         scope = row.choice(0, "the energy option", {"GLOB": 1, "PUMP": 2, "DEMAN": 0})
-        if not scope or len(row.tokens) < scope + 2:
+        if not scope:
+            return
+        if len(row.tokens) < scope + 2:
+            draft.document.warn(row, f"{' '.join(row.tokens)} has no value, so it is skipped.")
             return
         pump, name, at = None, "the global energy option", len(row.tokens) - 1
         if scope == 2:
@@ -111,11 +126,11 @@ def _read_energy(draft: Draft) -> None:
             if not 0 <= pump < len(ids):
                 raise Fault(f'energy data are given for "{row.tokens[1]}", which is not a pump.')
         keys = {word: word for word in ("PRICE", "PATT", "EFFI")}
-        key = row.choice(scope, f"the energy keyword of {name}", keys)
+        # EPANET takes the last two words, whatever comes before them.
+        key = row.choice(at - 1, f"the energy keyword of {name}", keys)
+        draft.document.skip(row, scope, at - 1)
         if key == "PRICE":
-            price = row.number(at, f"the price of {name}", sign="non-negative")
-            if pump is None or price.value:
-                prices[pump] = price
+            prices[pump] = row.number(at, f"the price of {name}", sign="non-negative")
         elif key == "PATT":
             patterns[pump] = draft.pattern(row, at, name, NO_PATTERN)
         elif pump is None:
@@ -124,11 +139,14 @@ def _read_energy(draft: Draft) -> None:
             curves[pump] = draft.points(row, at, name, draft.units.flow, 0.01)
 
     draft.document.each("ENERGY", read)
-    default = repr(prices[None].value)
-    draft.numbers["pump_price"] = [
-        prices.get(pump) or Row.implied("ENERGY", "PUMP", name, "PRICE", default).number(3, "")
-        for pump, name in enumerate(ids)
-    ]
+    # A pump with a price of 0, or with no pattern, has the global one.
+    draft.global_price = prices.get(None, Number(0.0))
+    draft.numbers["pump_price"] = []
+    for pump, name in enumerate(ids):
+        price = prices.get(pump) or Row.implied("ENERGY", "PUMP", name, "PRICE", "0").number(3, "")
+        value = price.value or draft.global_price.value
+        draft.numbers["pump_price"].append(price._replace(value=value))
     pumps = range(len(ids))
-    draft.fields["price_pattern"] = indices([patterns.get(p, patterns[None]) for p in pumps])
+    own = indices([patterns.get(pump, NO_PATTERN) for pump in pumps])
+    draft.fields["price_pattern"] = np.where(own == NO_PATTERN, patterns[None], own)
     draft.fields["efficiency_curves"] = pad_curves([curves.get(p, []) for p in pumps])

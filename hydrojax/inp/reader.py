@@ -15,11 +15,12 @@ from hydrojax.inp.draft import Draft
 from hydrojax.inp.encoding import detect_encoding
 from hydrojax.inp.links import read_links
 from hydrojax.inp.nodes import read_nodes
-from hydrojax.inp.options import read_options, read_times
+from hydrojax.inp.options import read_options
 from hydrojax.inp.outflows import read_demands, read_emitters, read_leakage
 from hydrojax.inp.row import Number
 from hydrojax.inp.rules import read_rules
 from hydrojax.inp.series import read_curves, read_patterns
+from hydrojax.inp.times import read_times
 from hydrojax.network.graph import supplied
 from hydrojax.network.network import Network, Source, require_float64
 from hydrojax.network.params import Params
@@ -30,7 +31,7 @@ LARGEST_FILE = 512 * 2**20
 _TABLES = {"patterns": (1, 1.0), "pump_curve_flow": (3, 0.0), "pump_curve_head": (3, 0.0)}
 # Each reader may look up what those before it declared.
 _SECTION_READERS = (
-    *(read_options, read_times, read_patterns, read_curves, read_nodes, read_links),
+    *(read_patterns, read_options, read_times, read_curves, read_nodes, read_links),
     *(read_demands, read_emitters, read_leakage, read_controls, read_rules),
 )
 
@@ -72,7 +73,7 @@ def parse(name: str, data: bytes, encoding: str | None = None) -> Network:
         document.warnings.append(
             (0, f'read as {encoding}, which gives ids such as "{odd}". If not, give the encoding.')
         )
-    for message in document.located(document.warnings):
+    for message in document.all_warnings():
         warnings.warn(message, InpWarning, stacklevel=3)
     return Network(topology, Params(**jax.device_put(parameter_arrays(draft))), source)
 
@@ -94,7 +95,9 @@ def read_draft(source: Source) -> Draft:
     draft = Draft(document)
     for read in _SECTION_READERS:
         read(draft)
-    draft.fields["title"] = "\n".join(" ".join(row.tokens) for row in document.rows["TITLE"])
+    draft.fields["title"] = "\n".join(
+        " ".join(filter(None, row.tokens)) for row in document.rows["TITLE"]
+    )
     draft.numbers["inertance_factor"] = Number(1.0)
     if not draft.links:
         document.faults.append((0, "the network has no pipe, pump or valve."))

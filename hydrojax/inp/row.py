@@ -12,7 +12,8 @@ T = TypeVar("T")
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _COMMA_NUMBER = re.compile(r"[+-]?[\d.]*,[\d.,]+([eE][+-]?\d+)?", re.ASCII)
-_HOURS_PER = {"SEC": 1 / 3600, "MIN": 1 / 60, "HOU": 1.0, "HR": 1.0, "DAY": 24.0}
+# Hours in so many of each unit. EPANET truncates times, so it matters that we divide as it does.
+_HOURS_IN = {"SEC": (1, 3600), "MIN": (1, 60), "HOU": (1, 1), "HR": (1, 1), "DAY": (24, 1)}
 _LARGEST = 1e30
 
 
@@ -58,8 +59,15 @@ class Row:
         if len(self.tokens) == index:
             self.insert(index, default)
 
+    def join(self, index: int) -> None:
+        """Make one token of a number and its unit, so that a writer replaces both."""
+        first, last = self.spans[index], self.spans[min(index + 1, len(self.spans) - 1)]
+        if first and last:
+            self.tokens[index : index + 2] = [" ".join(self.tokens[index : index + 2])]
+            self.spans[index : index + 2] = [(first[0], last[1])]
+
     def word(self, index: int) -> str:
-        """The token in capitals, or "" past the end."""
+        """The token in capitals, or "" if it is empty or past the end."""
         return self.tokens[index].upper() if index < len(self.tokens) else ""
 
     def text(self, index: int, what: str) -> str:
@@ -72,9 +80,9 @@ class Row:
         return bool(_NUMBER.fullmatch(token) or _COMMA_NUMBER.fullmatch(token))
 
     def number(self, index: int, what: str, scale: float = 1.0, sign: Sign = "any") -> Number:
-        value = parse_number(self.text(index, what), what)
+        value = parse_number(self.text(index, what) or "0", what)  # EPANET reads "" as 0
         if (sign == "positive" and value < 1 / _LARGEST) or (sign == "non-negative" and value < 0):
-            raise Fault(f"{what} is {self.tokens[index]}, but must be {sign}.")
+            raise Fault(f"{what} is {self.tokens[index] or 'empty'}, but must be {sign}.")
         return Number(value * scale, self, index, scale)
 
     def choice(self, index: int, what: str, options: Mapping[str, T]) -> T:
@@ -121,9 +129,9 @@ def parse_hours(spelled: str, what: str) -> tuple[float, str | None]:
         return hours % 12 + 12 * (unit == "PM"), None
     if not unit:
         return hours, None
-    for name, factor in _HOURS_PER.items():
-        if (unit.startswith(name) or unit == name[0]) and (len(parts) == 1 or factor == 1):
-            return hours * factor, None
+    for name, (times, per) in _HOURS_IN.items():
+        if (unit.startswith(name) or unit == name[0]) and (len(parts) == 1 or times == per):
+            return hours * times / per, None
     raise Fault(
         f'{what} is "{spelled}". Give a number and SECONDS, MINUTES, HOURS or DAYS, '
         "or a time of day and AM or PM."

@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from hydrojax.inp.controls import read_time
+from hydrojax.inp.controls import LINK_WORDS, NODE_WORDS, read_time
 from hydrojax.inp.draft import Draft
 from hydrojax.inp.links import read_action, setting_scale
 from hydrojax.inp.row import Fault, Number, Row
+from hydrojax.inp.times import read_hours
 from hydrojax.network.logic import Action, Relation, Rules, Status, Variable
 from hydrojax.network.units import HOUR
 
 _TOLERANCE = 1e-3  # of EPANET's comparisons, in the file's units
 _OBJECTS = (
-    dict.fromkeys(("NODE", "JUNC", "RESER", "TANK"), "node")
-    | dict.fromkeys(("LINK", "PIPE", "PUMP", "VALVE"), "link")
-    | {"SYSTEM": "system"}
+    dict.fromkeys(NODE_WORDS, "node") | dict.fromkeys(LINK_WORDS, "link") | {"SYSTEM": "system"}
 )
 _VARIABLES = {
     "system": {"TIME": Variable.TIME, "CLOCK": Variable.CLOCK, "DEMAND": Variable.SYSTEM_DEMAND},
@@ -44,6 +43,8 @@ _RELATIONS = {
     "BELOW": Relation.BELOW,
     "ABOVE": Relation.ABOVE,
 }
+_STATUSES = {status.name: status for status in Status}
+_TANK_TIMES = (Variable.FILL_TIME, Variable.DRAIN_TIME)
 # The parts of a rule that each keyword may follow.
 _FOLLOWS = {
     "IF": ("RULE",),
@@ -60,7 +61,8 @@ _Columns = dict[str, list[Any]]
 def read_rules(draft: Draft) -> None:
     groups: list[list[Row]] = []
     for row in draft.document.rows["RULES"]:
-        if row.word(0) == "RULE":
+        if row.word(0).startswith("RULE"):
+            draft.document.skip(row, 2)
             groups.append([row])
         elif groups:
             groups[-1].append(row)
@@ -68,7 +70,7 @@ def read_rules(draft: Draft) -> None:
             draft.document.faults.append((row.line, "a rule must begin with RULE and its id."))
     columns: _Columns = defaultdict(list)
     for rows in groups:
-        disabled = any(row.word(0) == "DISABLED" for row in rows)
+        disabled = any(row.word(0).startswith("DISABLED") for row in rows)
         _read_rule(draft, rows, defaultdict(list) if disabled else columns)
     for name in ("rule_threshold", "rule_setting"):
         draft.numbers[name] = columns[name]
@@ -84,13 +86,15 @@ def _read_rule(draft: Draft, rows: list[Row], columns: _Columns) -> None:
     for row in rows[1:]:
         with draft.document.checking(row):
             keyword = row.choice(0, "the first word", {word: word for word in _FOLLOWS})
-            before, part = part, part if keyword in ("AND", "OR") else keyword
+            before, part = part, part if keyword in ("AND", "OR", "DISABLED") else keyword
             if before not in _FOLLOWS[keyword]:
                 raise Fault(
                     f"{row.tokens[0]} is out of place. "
                     "A rule runs RULE, IF, AND or OR, THEN, AND, ELSE, AND, PRIORITY."
                 )
-            if part == "IF":
+            if keyword == "DISABLED":
+                draft.document.skip(row, 1)
+            elif part == "IF":
                 if keyword != "OR":
                     columns["clause_rule"].append(rule)
                 _read_premise(draft, row, columns)
@@ -98,6 +102,7 @@ def _read_rule(draft: Draft, rows: list[Row], columns: _Columns) -> None:
                 _read_action(draft, row, columns, rule, otherwise=part == "ELSE")
             elif part == "PRIO":
                 columns["priority"][rule] = row.number(1, "the priority").value
+                draft.document.skip(row, 2)
     if part in ("RULE", "IF"):
         name = " ".join(rows[0].tokens[1:2])
         draft.document.faults.append((rows[0].line, f'rule "{name}" has no THEN.'))
@@ -110,20 +115,27 @@ def _read_premise(draft: Draft, row: Row, columns: _Columns) -> None:
         element, at = (draft.node if kind == "node" else draft.link)(row, 2, "a rule watches"), 3
     variable = row.choice(at, f"the attribute of the {kind}", _VARIABLES[kind])
     relation = row.choice(at + 1, "the premise's relation", _RELATIONS)
-    first_tank = len(draft.nodes) - draft.count("tank")
-    if variable in (Variable.FILL_TIME, Variable.DRAIN_TIME) and element < first_tank:
+    if not row.word(at + 1).isalpha() and row.word(at + 1) not in (*_RELATIONS, "=="):
+        read_as = next(word for word in _RELATIONS if row.word(at + 1).startswith(word))
+        draft.document.warn(row, f'as in EPANET, "{row.tokens[at + 1]}" is read as "{read_as}".')
+    if kind == "link" and row.word(at + 2).startswith((*_STATUSES,)):
+        variable = Variable.STATUS  # EPANET goes by the value, as in SETTING IS CLOSED
+    if variable in _TANK_TIMES and element < draft.count("junction"):
         raise Fault(f'"{row.tokens[2]}" is not a tank, so it has no {row.tokens[at]}.')
 
     status, threshold, tolerance, what = 0, Number(0.0), 0.0, "the premise's value"
-    if variable == Variable.STATUS:
-        status = row.choice(at + 2, what, {status.name: status for status in Status})
-        if relation not in (Relation.EQUAL, Relation.UNEQUAL):
-            raise Fault("a status can only be compared with IS or NOT.")
+    if variable == Variable.STATUS and not row.is_number(at + 2):
+        status = row.choice(at + 2, what, _STATUSES)
+    if reason := _never_holds(draft, row, variable, element, relation):
+        draft.document.warn(row, f"as in EPANET, this premise never holds: {reason}.")
+        variable, element, relation, status = Variable.TIME, 0, Relation.BELOW, 0
     elif variable in (Variable.TIME, Variable.CLOCK):
         threshold = read_time(draft, row, at + 2, what, daily=False)
-    elif variable in (Variable.FILL_TIME, Variable.DRAIN_TIME):
-        threshold, tolerance = row.number(at + 2, what, HOUR), _TOLERANCE
-    else:
+    elif variable in _TANK_TIMES:
+        # EPANET reads only a number of hours here, but saves it as 2:00:00.
+        hours = read_hours(draft, row, at + 2, what)
+        threshold, tolerance = Number(hours * HOUR, row, at + 2, HOUR), _TOLERANCE
+    elif variable != Variable.STATUS:
         if variable == Variable.SETTING:
             scale = setting_scale(draft, element)
         elif row.word(at).startswith("PRESSURE"):
@@ -133,6 +145,7 @@ def _read_premise(draft: Draft, row: Row, columns: _Columns) -> None:
         else:
             scale = draft.units.flow
         threshold, tolerance = row.number(at + 2, what, scale), _TOLERANCE * scale
+    draft.document.skip(row, at + 3)
     _append(
         columns,
         premise_clause=len(columns["clause_rule"]) - 1,
@@ -145,9 +158,24 @@ def _read_premise(draft: Draft, row: Row, columns: _Columns) -> None:
     )
 
 
+def _never_holds(
+    draft: Draft, row: Row, variable: Variable, element: int, relation: Relation
+) -> str | None:
+    if variable in _TANK_TIMES and element < len(draft.nodes) - draft.count("tank"):
+        return "a reservoir neither fills nor drains"
+    if variable == Variable.STATUS and row.is_number(5):
+        return "a status is OPEN, CLOSED or ACTIVE, and not a number"
+    if variable == Variable.STATUS and relation not in (Relation.EQUAL, Relation.UNEQUAL):
+        return "a status can only be compared with IS or NOT"
+    return None
+
+
 def _read_action(draft: Draft, row: Row, columns: _Columns, rule: int, otherwise: bool) -> None:
     link = draft.link(row, 2, "a rule acts on")
     action, setting = read_action(draft, row, 5, link)
+    for index, usual in ((1, LINK_WORDS), (3, ("STATUS", "SETTING")), (4, ("IS", "=", "TO"))):
+        draft.document.expect(row, index, *usual)
+    draft.document.skip(row, 6)
     if action == Action.NOTHING:
         draft.document.warn(row, "as in EPANET, ACTIVE does nothing here. Give a setting instead.")
     _append(

@@ -3,6 +3,8 @@
 from hydrojax.inp.draft import Draft, indices
 from hydrojax.inp.row import Fault, Number, Row
 
+_CURVE_TYPES = ("VOLUME", "PUMP", "EFFIC", "HEADLOSS", "GENERIC", "VALVE")
+
 
 def read_patterns(draft: Draft) -> None:
     patterns: dict[str, list[Number]] = {}
@@ -27,11 +29,12 @@ def read_curves(draft: Draft) -> None:
         earlier = draft.curves[row.tokens[0]]
         x = row.number(1, f"an x value of {name}").value
         row.number(2, f"a y value of {name}")
-        if earlier and x <= float(earlier[-1].tokens[1]):
+        if earlier and x <= earlier[-1].number(1, "").value:
             raise Fault(
                 f"the x values of {name} must increase, "
                 f"but {row.tokens[1]} follows {earlier[-1].tokens[1]}."
             )
         earlier.append(row)
+        draft.document.skip(row, 4 if row.word(3).startswith(_CURVE_TYPES) else 3)
 
     draft.document.each("CURVES", read)

@@ -6,7 +6,6 @@ import os
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -16,9 +15,10 @@ from jax.core import Tracer
 from hydrojax.errors import InpError, InpWarning, clock
 from hydrojax.files import write_atomically
 from hydrojax.inp.draft import Draft
+from hydrojax.inp.readback import check_reads_back, describe, numbers_at
 from hydrojax.inp.reader import parameter_arrays, read_draft
 from hydrojax.inp.row import Number, Row, parse_hours
-from hydrojax.network.network import Network, element_ids
+from hydrojax.network.network import Network
 from hydrojax.network.units import HOUR
 from hydrojax.network.validity import explain_invalid, find_invalid
 
@@ -26,7 +26,7 @@ from hydrojax.network.validity import explain_invalid, find_invalid
 Edits = dict[Row, dict[int, str]]
 _RIGID_ONLY = ("inertance_factor", "pump_inertance_factor", "valve_inertance_factor")
 # A change to these matters even where the file has no token for it.
-_NEVER_UNUSED = {"tank_demand": "tank", "tank_area": "tank", "pump_speed": "pump"}
+_NEVER_UNUSED = ("tank_demand", "tank_area", "pump_speed")
 _CURVE = ("pump_curve_flow", "pump_curve_head")
 
 
@@ -37,7 +37,8 @@ def write_inp(net: Network, path: str | os.PathLike[str]) -> None:
     back byte for byte. The file at `path` is replaced whole or not at all.
 
     Raises:
-        InpError: if a changed value is one that an EPANET file cannot hold.
+        InpError: if a changed value is one that an EPANET file cannot hold. The new text is read
+            back before it is written, and refused if it gives another network.
     """
     name = os.fspath(path)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(net.params)):
@@ -60,45 +61,51 @@ def rewritten(net: Network, name: str) -> bytes:
     changed["required_pressure"] |= changed["minimum_pressure"]
 
     edits: Edits = defaultdict(dict)
+    left_out: dict[str, str] = {}
     _unshare_curves(draft, values, changed, edits)
+    _unshare_price(draft, values, changed, edits)
     for key, mask in changed.items():
-        if key in _RIGID_ONLY and mask.any():
-            message = f"{name}: an EPANET file has no place for `{key}`, so it is left out."
-            warnings.warn(message, InpWarning, stacklevel=3)
-        for place, number in _numbers(draft, key, mask):
+        for place, number in numbers_at(draft, key, mask):
             if number.row is not None:
                 edits[number.row][number.column] = _spell(key, number, float(values[key][place]))
-            elif key in _NEVER_UNUSED:
-                element = element_ids(net.topology, _NEVER_UNUSED[key])[place[0]]
-                raise InpError(f'{name}: the file has no place for the `{key}` of "{element}".')
+                continue
+            what = describe(net.topology, key, place)
+            if key in _NEVER_UNUSED:
+                raise InpError(f"{name}: the file has no place for {what}.")
+            if key in _RIGID_ONLY:
+                left_out[key] = f"an EPANET file has no place for `{key}`"
+            else:
+                left_out.setdefault(key, f"{what} has no effect, and no place in the file")
 
     written = dataclasses.replace(net.source, name=name).holding(_apply(draft, edits))
-    check = read_draft(written)
-    for key, what in (("pump_kind", "a pump's curve"), ("initial_status", "a link's status")):
-        if not np.array_equal(check.fields[key], getattr(net.topology, key)):
-            raise InpError(f"{name}: with these values EPANET would read {what} differently.")
+    check_reads_back(written, draft, net.topology, values)
+    for reason in left_out.values():
+        warnings.warn(f"{name}: {reason}, so it is left out.", InpWarning, stacklevel=3)
     return written.data
-
-
-def _numbers(draft: Draft, key: str, mask: np.ndarray) -> Iterator[tuple[tuple[int, ...], Number]]:
-    """The marked elements of a parameter, less the padding of its short rows."""
-    for place in map(tuple, np.argwhere(mask).tolist()):
-        found = draft.numbers[key]
-        if len(place) < 2 or place[1] < len(found[place[0]]):
-            for index in place:
-                found = found[index]
-            yield place, found
 
 
 def _spell(key: str, number: Number, value: float) -> str:
     if key == "tank_area":
         value = math.sqrt(4 * value / math.pi)
     if number.is_time:
-        seconds = round(value)
-        # EPANET truncates, which can take a second off a time written as h:mm:ss.
-        exact = seconds >= 0 and int(parse_hours(clock(seconds), "")[0] * HOUR) == seconds
-        return clock(seconds) if exact else f"{(seconds + 0.25) / HOUR:.7f}"
+        return spell_time(round(value))
     return f"{(value - number.offset) / number.scale:.12g}"
+
+
+def spell_time(seconds: int) -> str:
+    """EPANET truncates, which can take a second off a time written as h:mm:ss."""
+    exact = seconds >= 0 and int(parse_hours(clock(seconds), "")[0] * HOUR) == seconds
+    return clock(seconds) if exact else f"{(seconds + 0.25) / HOUR:.7f}"
+
+
+def _unshare_price(
+    draft: Draft, values: dict[str, np.ndarray], changed: dict[str, np.ndarray], edits: Edits
+) -> None:
+    """A pump's price of 0 stands for the global one. So make that 0, and give each pump its own."""
+    shared = draft.global_price
+    if shared.row and shared.value and (values["pump_price"] == 0).any():
+        edits[shared.row][shared.column] = "0"
+        changed["pump_price"] |= values["pump_price"] == shared.value
 
 
 def _unshare_curves(
@@ -111,9 +118,11 @@ def _unshare_curves(
         if points and points[0].row.section == "CURVES":
             users[points[0].row.tokens[0]].append(pump)
     for curve, pumps in users.items():
-        if all((values[key][pumps] == values[key][pumps[0]]).all() for key in _CURVE):
+        alike = all((values[key][pumps] == values[key][pumps[0]]).all() for key in _CURVE)
+        if alike and curve not in draft.fixed_curves:
             continue
-        for pump in (p for p in pumps if any(changed[key][p].any() for key in _CURVE)):
+        used = slice(len(heads[pumps[0]]))
+        for pump in (p for p in pumps if any(changed[key][p, used].any() for key in _CURVE)):
             names = (f"{curve[:24]}-{n}" for n in range(1, len(draft.curves) + 2))
             name = next(name for name in names if name not in draft.curves)
             rows = draft.curves[name] = [Row.implied("CURVES", name, "", "") for _ in heads[pump]]

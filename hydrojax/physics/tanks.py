@@ -11,6 +11,9 @@ from hydrojax.physics.shapes import piecewise_linear
 
 TankArray = Float[Array, " tank"]
 _SPILL_TIME = 0.01  # seconds in which water above the rim runs off
+# Where a volume curve is flat, the level jumps. This share of the mean area makes the jump a very
+# steep rise, so that level and volume each stay a function of the other.
+_LEAST_AREA = 1e-6
 
 
 class Tanks(eqx.Module):
@@ -54,4 +57,7 @@ class Tanks(eqx.Module):
         points = np.maximum(curves.points, 2)
         last = np.arange(len(points)), points - 1
         mean_area = (curves.y[last] - curves.y[:, 0]) / (curves.x[last] - curves.x[:, 0])
-        return curves.x, curves.y / mean_area[:, None], points
+        depths = curves.y / mean_area[:, None]
+        lacking = np.maximum(_LEAST_AREA * np.diff(curves.x) - np.diff(depths), 0.0)
+        depths[:, 1:] += np.cumsum(lacking, axis=1)
+        return curves.x, depths, points
