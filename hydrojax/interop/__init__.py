@@ -1,1 +1,1 @@
-"""Networks from other libraries, by way of the file that each can write."""
+"""Networks from other libraries: the file that each saves, mended from what the model holds."""

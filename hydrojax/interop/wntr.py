@@ -1,15 +1,37 @@
-"""Networks from WNTR."""
+"""Networks from WNTR. Its writer rounds or leaves out some things, which come from the model."""
 
 import copy
+import math
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from hydrojax.interop.saved import read_saved
+from hydrojax.inp.options import NO_DEFAULT_PATTERN
+from hydrojax.inp.writer import spell_time
+from hydrojax.interop.saved import Saved, line, pattern_lines
+from hydrojax.interop.wntr_controls import check_controls, is_rule, is_timed
 from hydrojax.network.network import Network
+
+# Takes an SI value and the name of its quantity to the file's units, by WNTR's own factors.
+_Convert = Callable[[float, str | None], float]
+_CURVE_AXES = {
+    "VOLUME": ("Length", "Volume"),
+    "HEAD": ("Flow", "HydraulicHead"),
+    "HEADLOSS": ("Flow", "HydraulicHead"),
+    "EFFICIENCY": ("Flow", None),
+}
+_JOULES_PER_KWH = 3.6e6
 
 
 def from_wntr(model: Any) -> Network:
-    """The network in a `wntr.network.WaterNetworkModel`, as WNTR would hand it to EPANET."""
-    from wntr.network import WaterNetworkModel, write_inpfile  # optional, and slow to import
+    """The network in a `wntr.network.WaterNetworkModel`, with any changes made to it.
+
+    Raises:
+        ValueError: for a leak or a control that only WNTR's own simulator can run.
+    """
+    # WNTR is optional, and slow to import.
+    from wntr.epanet.util import FlowUnits, HydParam, from_si
+    from wntr.network import WaterNetworkModel, write_inpfile
 
     if not isinstance(model, WaterNetworkModel):
         raise TypeError(f"from_wntr needs a WaterNetworkModel, not {type(model).__name__}.")
@@ -19,5 +41,81 @@ def from_wntr(model: Any) -> Network:
             f'Node "{leaky[0]}" has a leak from add_leak, which WNTR cannot hand over. '
             "Model it as an emitter."
         )
+    check_controls(model)
     # Writing attaches a writer to the model, so let it have a copy.
-    return read_saved("WNTR model", lambda path: write_inpfile(copy.copy(model), path))
+    saved = Saved("WNTR model", lambda path: write_inpfile(copy.copy(model), path))
+    units = FlowUnits[next(r for r in saved.rows("OPTIONS") if r.startswith("UNITS")).split()[1]]
+
+    def convert(value: float, quantity: str | None) -> float:
+        converted: Any = from_si(units, value, HydParam[quantity]) if quantity else value
+        return float(converted)
+
+    _restate_options(saved, model, convert)
+    saved.restate("PATTERNS", _patterns(model))
+    saved.restate("CURVES", _curves(model, convert))
+    saved.replace("DEMANDS", [*saved.rows("DEMANDS"), *_lone_categories(model, convert)])
+    saved.replace(
+        "ENERGY", [*(r for r in saved.rows("ENERGY") if not _is_price(r)), *_prices(model)]
+    )
+    saved.replace("CONTROLS", _controls(saved, model))
+    saved.replace(
+        "RULES", [r.replace(" base_speed = ", " SETTING = ") for r in saved.rows("RULES")]
+    )
+    return saved.read()
+
+
+def _restate_options(saved: Saved, model: Any, convert: _Convert) -> None:
+    given = model.options.hydraulic
+    # Left unsaid, it would be any pattern that is named "1".
+    options: dict[str, str | float | None] = {"PATTERN": given.pattern or NO_DEFAULT_PATTERN}
+    if given.demand_model in ("PDA", "PDD"):
+        options["MINIMUM PRESSURE"] = convert(given.minimum_pressure, "Pressure")
+        # WNTR raises it to EPANET's least, with a warning.
+        options["REQUIRED PRESSURE"] = max(convert(given.required_pressure, "Pressure"), 0.1)
+    saved.set("OPTIONS", options)
+
+
+def _patterns(model: Any) -> Iterator[str]:
+    time = model.options.time
+    for name, pattern in model.patterns():
+        multipliers = [float(value) for value in pattern.multipliers] or [1.0]
+        if not pattern.wrap and len(multipliers) > 1:  # it is 0 after its end, where EPANET repeats
+            periods = math.floor((time.duration + time.pattern_start) / time.pattern_timestep) + 1
+            multipliers += [0.0] * (periods - len(multipliers))
+        yield from pattern_lines(name, multipliers)
+
+
+def _curves(model: Any, convert: _Convert) -> Iterator[str]:
+    for name, curve in model.curves():
+        axes = _CURVE_AXES.get(curve.curve_type, (None, None))
+        yield from (line(name, *map(convert, point, axes)) for point in curve.points)
+
+
+def _lone_categories(model: Any, convert: _Convert) -> Iterator[str]:
+    """WNTR writes a category's name only where a junction has several."""
+    for name, junction in model.junctions():
+        if len(demands := junction.demand_timeseries_list) == 1 and demands[0].category:
+            base, pattern = convert(demands[0].base_value, "Demand"), demands[0].pattern_name
+            known = pattern if pattern in model.pattern_name_list else None
+            yield line(name, base, known, comment=demands[0].category)
+
+
+def _is_price(row: str) -> bool:
+    return row.split()[-2] == "PRICE"
+
+
+def _prices(model: Any) -> Iterator[str]:
+    prices = {("GLOBAL",): model.options.energy.global_price}
+    prices |= {("PUMP", name): pump.energy_price for name, pump in model.pumps()}
+    for owner, price in prices.items():
+        if price is not None:
+            yield line(*owner, "PRICE", price * _JOULES_PER_KWH)
+
+
+def _controls(saved: Saved, model: Any) -> Iterator[str]:
+    """WNTR writes times as hours to six digits, which is often a second early."""
+    controls = [control for _, control in model.controls() if not is_rule(control)]
+    for control, row in zip(controls, saved.rows("CONTROLS"), strict=True):
+        if is_timed(control.condition):
+            row = re.sub(r"\S+\s*$", spell_time(round(control.condition._threshold)), row)
+        yield row
