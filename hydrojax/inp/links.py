@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hydrojax.errors import listing
 from hydrojax.inp.draft import Draft, Points, pad_curves
 from hydrojax.inp.pumps import read_pumps
 from hydrojax.inp.row import Fault, Number, Row
@@ -188,8 +189,10 @@ def _status_links(draft: Draft, row: Row) -> Iterator[int]:
         within = [name for name in draft.links if first <= _leading_number(name) <= last]
     else:
         within = [name for name in draft.links if low <= name <= high]
-    if not within:
-        message = f'this is read as the links from "{low}" to "{high}", and there are none.'
+    # `V1 SETTING 30` is a range too, though its writer can hardly have meant one.
+    if not within or not ((first and last) or (low in draft.links and high in draft.links)):
+        links = listing("link", within) if within else "no link"
+        message = f'as in EPANET, this is the range of ids from "{low}" to "{high}": {links}.'
         draft.document.warn(row, message)
     for link in map(draft.links.__getitem__, within):
         if link < draft.count("pipe") and draft.fields["check_valve"][link]:

@@ -68,8 +68,10 @@ def _read_pump(draft: Draft, row: Row, pump: int) -> _Curve:
 def _read_old_pump(draft: Draft, row: Row, pump: int) -> _Curve:
     """EPANET 1 put a power, one point, or the shutoff head and two points on the pump's row."""
     name, units, given = f'pump "{row.tokens[0]}"', draft.units, len(row.tokens) - 3
-    draft.document.warn(row, f"EPANET 1 syntax: {name} has its curve or power on its own line.")
-    draft.document.skip(row, 8)
+    unused = f" Its largest flow, {row.tokens[8]}, is skipped." if given > 5 else ""
+    message = f"EPANET 1 syntax: {name} has its curve or power on its own line.{unused}"
+    draft.document.warn(row, message)
+    draft.document.skip(row, 9)
 
     def head(index: int) -> Number:
         return row.number(index, f"a head of {name}", units.length)

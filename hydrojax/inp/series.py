@@ -3,7 +3,8 @@
 from hydrojax.inp.draft import Draft, indices
 from hydrojax.inp.row import Fault, Number, Row
 
-_CURVE_TYPES = ("VOLUME", "PUMP", "EFFIC", "HEADLOSS", "GENERIC", "VALVE")
+# A point may end with one of these. They are in the order of the toolkit's codes.
+CURVE_TYPES = ("VOLUME", "PUMP", "EFFIC", "HEADLOSS", "GENERIC", "VALVE")
 
 
 def read_patterns(draft: Draft) -> None:
@@ -35,6 +36,6 @@ def read_curves(draft: Draft) -> None:
                 f"but {row.tokens[1]} follows {earlier[-1].tokens[1]}."
             )
         earlier.append(row)
-        draft.document.skip(row, 4 if row.word(3).startswith(_CURVE_TYPES) else 3)
+        draft.document.skip(row, 4 if row.word(3).startswith(CURVE_TYPES) else 3)
 
     draft.document.each("CURVES", read)

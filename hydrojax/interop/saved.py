@@ -2,7 +2,7 @@
 
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from hydrojax.errors import InpError
@@ -70,7 +70,7 @@ class Saved:
             lines += [*above.pop(name, []), row + beside.pop(name, "")]
         self.replace(section, lines)
 
-    def set(self, section: str, values: dict[str, str | float | None]) -> None:
+    def set(self, section: str, values: Mapping[str, str | float | None]) -> None:
         """Give options new values. None leaves an option to its default."""
         kept = [
             row for row in self.rows(section) if not " ".join(row.split()).startswith((*values,))

@@ -9,8 +9,9 @@ from typing import Any
 from hydrojax.inp.options import NO_DEFAULT_PATTERN
 from hydrojax.inp.writer import spell_time
 from hydrojax.interop.saved import Saved, line, pattern_lines
-from hydrojax.interop.wntr_controls import check_controls, is_rule, is_timed
+from hydrojax.interop.wntr_controls import check_controls, clock_times, is_rule, is_timed
 from hydrojax.network.network import Network
+from hydrojax.network.units import DAY
 
 # Takes an SI value and the name of its quantity to the file's units, by WNTR's own factors.
 _Convert = Callable[[float, str | None], float]
@@ -54,13 +55,10 @@ def from_wntr(model: Any) -> Network:
     saved.restate("PATTERNS", _patterns(model))
     saved.restate("CURVES", _curves(model, convert))
     saved.replace("DEMANDS", [*saved.rows("DEMANDS"), *_lone_categories(model, convert)])
-    saved.replace(
-        "ENERGY", [*(r for r in saved.rows("ENERGY") if not _is_price(r)), *_prices(model)]
-    )
+    saved.replace("STATUS", [*saved.rows("STATUS"), *_speeds(model)])
+    saved.replace("ENERGY", _energy(saved, model))
     saved.replace("CONTROLS", _controls(saved, model))
-    saved.replace(
-        "RULES", [r.replace(" base_speed = ", " SETTING = ") for r in saved.rows("RULES")]
-    )
+    saved.replace("RULES", _rules(saved, model))
     return saved.read()
 
 
@@ -100,11 +98,15 @@ def _lone_categories(model: Any, convert: _Convert) -> Iterator[str]:
             yield line(name, base, known, comment=demands[0].category)
 
 
-def _is_price(row: str) -> bool:
-    return row.split()[-2] == "PRICE"
+def _speeds(model: Any) -> Iterator[str]:
+    """A pump's initial setting overrides its base speed. WNTR leaves out one that is 1."""
+    for name, pump in model.pumps():
+        if pump.initial_setting == 1 and pump.initial_status.name != "Closed":
+            yield line(name, 1)
 
 
-def _prices(model: Any) -> Iterator[str]:
+def _energy(saved: Saved, model: Any) -> Iterator[str]:
+    yield from (row for row in saved.rows("ENERGY") if row.split()[-2] != "PRICE")
     prices = {("GLOBAL",): model.options.energy.global_price}
     prices |= {("PUMP", name): pump.energy_price for name, pump in model.pumps()}
     for owner, price in prices.items():
@@ -119,3 +121,15 @@ def _controls(saved: Saved, model: Any) -> Iterator[str]:
         if is_timed(control.condition):
             row = re.sub(r"\S+\s*$", spell_time(round(control.condition._threshold)), row)
         yield row
+
+
+def _rules(saved: Saved, model: Any) -> Iterator[str]:
+    """WNTR writes 24:00 as noon. But it also holds a file's 12:00 PM as 24:00, so look there."""
+    read = getattr(model._inpfile, "sections", {}).get("[RULES]", [])
+    has_noon = any(re.search(r"(?i)\b12(:0+)+\s+PM", text) for _, text in read)
+    rules = [control for _, control in model.controls() if is_rule(control)]
+    times = (time for rule in rules for time in clock_times(rule.condition))
+    for row in saved.rows("RULES"):
+        if row.split()[1:3] == ["SYSTEM", "CLOCKTIME"] and next(times) == DAY and not has_noon:
+            row = line(*row.split()[:4], "24:00")
+        yield row.replace(" base_speed = ", " SETTING = ")

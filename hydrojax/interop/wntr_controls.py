@@ -22,6 +22,13 @@ def is_timed(condition: Any) -> bool:
     return _is(condition, "SimTimeCondition", "TimeOfDayCondition")
 
 
+def clock_times(condition: Any) -> list[float]:
+    """The times of day in a condition, in the order in which they are written."""
+    if _is(condition, "AndCondition", "OrCondition"):
+        return clock_times(condition._condition_1) + clock_times(condition._condition_2)
+    return [condition._threshold] if _is(condition, "TimeOfDayCondition") else []
+
+
 def _is(condition: Any, *kinds: str) -> bool:
     return any(kind.__name__ in kinds for kind in type(condition).__mro__)
 

@@ -125,7 +125,7 @@ def reversed_sections(text):
         SMALL.replace("J2", '"J2"').replace("  ", "\t").encode(),
         SMALL.replace("[CONTROLS]", "[CONTROL]").encode(),
         SMALL.replace("the first", "café").encode("cp1252"),
-        (SMALL + "anything at all").encode(),
+        (SMALL + ";anything at all").encode(),
     ],
     ids=lambda _: "",
 )

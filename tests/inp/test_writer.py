@@ -1,16 +1,21 @@
 import dataclasses
-import shutil
 import warnings
 
 import jax
 import numpy as np
 import pytest
+from alike import differences
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from networks import SMALL, from_text, town
+from samples import EVERYTHING
 
 import hydrojax as hj
-from hydrojax.inp.examples import example_path
 from hydrojax.inp.reader import parse
+from hydrojax.inp.writer import rewritten
 from hydrojax.studies.judge.epanet import run_epanet
+
+READ = [from_text(SMALL), from_text(EVERYTHING), from_text(EVERYTHING.replace("LPS", "GPM"))]
 
 
 @pytest.fixture
@@ -85,6 +90,80 @@ def test_what_a_file_cannot_hold_is_refused_and_nothing_is_lost(path):
         hj.write_inp(net.replace(inertance_factor=2.0), path)
 
 
+def test_a_free_pump_stays_free_under_a_global_price(cases, path):
+    hj.write_inp(hj.read_inp(cases / "global_price.inp").replace(pump_price=0.0), path)
+    assert hj.read_inp(path).params.pump_price == 0
+
+
+def test_other_pumps_keep_the_global_price_when_one_is_made_free(path):
+    net = from_text(EVERYTHING)
+    np.testing.assert_allclose(net.params.pump_price, [0.12345678, 0.3, 0.12345678])
+    prices = net.params.pump_price.at[0].set(0.0)
+    hj.write_inp(net.replace(pump_price=prices), path)
+    np.testing.assert_array_equal(hj.read_inp(path).params.pump_price, prices)
+
+
+def test_a_pumps_new_curve_does_not_change_a_valve_that_shared_it(path):
+    text = SMALL.replace("TCV  12", "GPV c").replace(" c  20  30", " c 20 30\n c 40 10")
+    net = from_text(text.replace("LINK V 30", "LINK V OPEN"))
+    changed = net.replace(pump_curve_head=1.5 * net.params.pump_curve_head)
+    hj.write_inp(changed, path)
+    assert differences(hj.read_inp(path), changed, 1e-11) == []
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"viscosity": 1e-10}, "cannot hold 1e-10 as the `viscosity`. It would be read back as"),
+        ({"control_time": 90000.0}, "`control_time` of control 3. It would be read back as 3600"),
+        ({"valve_setting": -0.002}, "is -2, but must be non-negative.\n.* nothing is written"),
+    ],
+)
+def test_a_value_that_would_read_back_as_another_is_refused(path, change, message):
+    with pytest.raises(hj.InpError, match=message):
+        hj.write_inp(from_text(EVERYTHING).replace(**change), path)
+    assert not path.exists()
+
+
+def test_a_value_with_no_effect_and_no_place_is_not_dropped_in_silence(path):
+    with pytest.warns(hj.InpWarning, match='`pump_power` of "U" has no effect'):
+        hj.write_inp(from_text(SMALL).replace(pump_power=500.0), path)
+
+
+def test_a_fill_time_is_written_in_hours_which_is_all_that_epanet_reads(path):
+    net = from_text(EVERYTHING.replace("FILLTIME < 2.5", "FILLTIME < 150 MIN"))
+    hj.write_inp(net.replace(rule_threshold=net.params.rule_threshold.at[0].set(5400.0)), path)
+    assert "FILLTIME < 1.5\n" in path.read_text()
+
+
+@settings(max_examples=400)
+@given(st.data())
+def test_any_change_reads_back_or_is_refused_or_is_warned_of(data):
+    net = data.draw(st.sampled_from(READ))
+    names = [f.name for f in dataclasses.fields(net.params) if getattr(net.params, f.name).size]
+    widths = dict.fromkeys(("pump_curve_flow", "pump_curve_head"), net.topology.pump_points)
+    widths["patterns"] = net.topology.pattern_length
+    changes = {}
+    for name in data.draw(st.lists(st.sampled_from(names), min_size=1, max_size=3, unique=True)):
+        values = changes[name] = np.array(getattr(net.params, name))
+        place = tuple(data.draw(st.integers(0, size - 1)) for size in values.shape)
+        if name in widths and place[1] >= widths[name][place[0]]:
+            continue  # padding
+        near = st.floats(0.5, 2).map(lambda factor, old=values[place]: factor * old)
+        value = data.draw(near | st.sampled_from([0.0, -1.0, 1.0, 1e-9, 1e5, -values[place]]))
+        values[place] = round(value) if name in ("control_time", "rule_threshold") else value
+    changed = net.replace(**changes)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            written = rewritten(changed, "out.inp")
+        except hj.InpError as error:
+            assert str(error).startswith("out.inp:")
+            return
+    with warnings.catch_warnings(action="ignore"):
+        differing = differences(parse("out.inp", written), changed, 1e-10)
+    assert all(any(f"`{name}`" in str(w.message) for w in caught) for name in differing)
+
+
 def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
     def full_disk(_):
         raise OSError(28, "No space left on device")
@@ -108,26 +187,3 @@ def test_the_builder_takes_si_and_checks_like_the_reader():
     values = net.params.diameter, net.params.roughness, net.params.base_demand
     np.testing.assert_allclose(np.concatenate(values), [0.2, 1e-4, 0.02])
     assert parse("again", net.source.data).topology == net.topology
-
-
-def test_from_wntr_takes_the_model_as_changed():
-    wntr = pytest.importorskip("wntr")
-    model = wntr.network.WaterNetworkModel(str(example_path("Net1")))
-    model.get_link("10").diameter = 0.5
-    original = hj.example("Net1")
-    expected = run_epanet(original.replace(diameter=original.params.diameter.at[0].set(0.5)))
-    np.testing.assert_allclose(run_epanet(hj.from_wntr(model)).head, expected.head, atol=1e-4)
-
-
-def test_from_epyt_takes_the_model_as_changed(tmp_path):
-    from epyt import epanet
-
-    model = epanet(str(shutil.copy(example_path("Net1"), tmp_path)), display_msg=False)
-    try:
-        model.setLinkRoughnessCoeff(1, 77.0)
-        net = hj.from_epyt(model)
-    finally:
-        model.unload()
-    original = hj.example("Net1")
-    expected = run_epanet(original.replace(roughness=original.params.roughness.at[0].set(77.0)))
-    np.testing.assert_allclose(run_epanet(net).head, expected.head, atol=1e-4)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from hydrojax.errors import clock
 from hydrojax.inp.options import NO_DEFAULT_PATTERN
+from hydrojax.inp.series import CURVE_TYPES
 from hydrojax.interop.epyt.origin import Origin
 from hydrojax.interop.epyt.toolkit import Count, Option, Toolkit
 from hydrojax.interop.saved import Saved, line, pattern_lines
 
 _HYDRAULIC_STEP, _PATTERN_STEP, _REPORT_STEP, _RULE_STEP = 1, 3, 5, 7
-_CURVE_TYPES = ("VOLUME", "PUMP", "EFFIC", "HEADLOSS", "GENERIC", "VALVE")
 
 
 def restate_options(saved: Saved, toolkit: Toolkit, origin: Origin) -> None:
@@ -36,7 +36,7 @@ def restate_options(saved: Saved, toolkit: Toolkit, origin: Origin) -> None:
 
 
 def restate_steps(saved: Saved, toolkit: Toolkit, origin: Origin) -> None:
-    """EPANET shortens these two steps to suit the others. A run with other steps needs the file's."""
+    """EPANET shortens two steps to suit the others, but a run may be given other steps."""
     if origin.net is None:
         return
     times = origin.net.topology.times
@@ -47,7 +47,7 @@ def restate_steps(saved: Saved, toolkit: Toolkit, origin: Origin) -> None:
     if held == [hydraulic, rule, times.pattern_step, times.report_step]:
         rule_step = clock(times.rule_step) if times.rule_step else None
         steps = {"HYDRAULIC TIMESTEP": clock(times.hydraulic_step), "RULE TIMESTEP": rule_step}
-        saved.set("TIMES", {**steps})
+        saved.set("TIMES", steps)
 
 
 def restate_series(saved: Saved, toolkit: Toolkit, origin: Origin) -> None:
@@ -58,7 +58,7 @@ def restate_series(saved: Saved, toolkit: Toolkit, origin: Origin) -> None:
         patterns += pattern_lines(toolkit.patterns[i], multipliers)
     for i in toolkit.each(Count.CURVES):
         for point in range(1, toolkit.get("curvelen", i) + 1):
-            kind = _CURVE_TYPES[toolkit.get("curvetype", i)] if point == 1 else None
+            kind = CURVE_TYPES[toolkit.get("curvetype", i)] if point == 1 else None
             curves.append(line(toolkit.curves[i], *toolkit.get("curvevalue", i, point), kind))
     saved.restate("PATTERNS", patterns)
     saved.restate("CURVES", curves)

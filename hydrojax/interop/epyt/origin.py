@@ -6,6 +6,7 @@ It never overrules the toolkit. It only says which of two meanings a value of th
 import math
 import os
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +30,9 @@ class Origin:
         if paths == [getattr(model, "TempInpFile", None)]:
             paths.insert(0, model.InputFile)
         if path := next((path for path in paths if Path(path).is_file()), None):
-            try:
-                with warnings.catch_warnings(action="ignore", category=InpWarning):
-                    self.net = read_inp(path)
-            except InpError:
-                pass  # EPANET goes on past faults, and the user may since have mended them
+            # EPANET goes on past faults, and the user may since have mended them.
+            with suppress(InpError), warnings.catch_warnings(action="ignore", category=InpWarning):
+                self.net = read_inp(path)
 
     def listed(self, kind: str) -> tuple[str, ...]:
         """The elements with an "emitter" or a "leak". The toolkit cannot tell 0 from none."""
