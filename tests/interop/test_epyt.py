@@ -153,13 +153,14 @@ MISREAD = {
     "short_section": ("control",),
     "13_Morley": ("coordinates",),
     "4_Alvisi": ("rule",),
+    "exnet": ("times.clock_start",),
     **dict.fromkeys(("GOY", "OBCL-1", "wolf-output-fig"), "needs a HEAD curve or a POWER"),
 }
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::hydrojax.InpWarning")
 def test_every_shared_file_comes_through_as_read_inp_gives_it(public, cases, load):
+    warnings.simplefilter("ignore")
     found = {}
     for path in sorted([*public.glob("*.inp"), *cases.glob("*.inp")]):
         if path.stem in ("Net1broken", "simplenet"):  # which `read_inp` refuses

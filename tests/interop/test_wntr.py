@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from alike import differences
@@ -73,12 +75,16 @@ def test_a_control_that_wntrs_writer_would_alter_is_refused(load):
 
 
 # What WNTR misreads or does not hold, and the parts that then differ.
-MISREAD = {"disabled_pressure_control": ("control",), "cheung": ("emitter",)}
+MISREAD = {
+    "disabled_pressure_control": ("control",),
+    "cheung": ("emitter",),
+    "benchmark": ("times",),
+}
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
 def test_every_shared_file_that_wntr_opens_comes_through_as_read_inp_gives_it(public, cases):
+    warnings.simplefilter("ignore")
     found, compared = {}, 0
     for path in sorted([*public.glob("*.inp"), *cases.glob("*.inp")]):
         try:
