@@ -46,6 +46,7 @@ from .run.stepper import Stepper as Stepper
 from .solve.fault import Reason as Reason
 from .studies.calibration.fit import calibrate as calibrate
 from .studies.calibration.result import Calibration as Calibration
+from .studies.judge.audit import audit as audit
 from .studies.sensitivity import sensitivity as sensitivity
 from .studies.sweeping.sweep import Sweep as Sweep
 from .studies.sweeping.sweep import read_sweep as read_sweep

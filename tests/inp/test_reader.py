@@ -3,7 +3,6 @@ import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
-import audit
 import jax
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from networks import SMALL, from_text, town
 
 import hydrojax as hj
 from hydrojax.inp.reader import parse
+from hydrojax.studies.judge import audit
 from hydrojax.studies.judge.epanet import run_epanet
 
 

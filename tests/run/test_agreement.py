@@ -1,13 +1,13 @@
 """The quasi-steady model beside EPANET, on networks that are always at hand."""
 
-import audit
 import numpy as np
 import pytest
 from networks import DAY, SMALL, assert_agrees, column, from_text, town
-from survey import AUDITED
 
 import hydrojax as hj
 from hydrojax.inp.examples import example_path
+from hydrojax.studies.judge import audit
+from hydrojax.studies.judge.audit import AUDITED
 from hydrojax.studies.judge.comparison import compare
 from hydrojax.studies.judge.epanet import run_epanet
 
@@ -36,7 +36,7 @@ def test_the_comparison_and_the_audit_notice_a_wrong_answer():
     instant = audit.epanets(net, reference, 3)
     assert audit.violations(net, instant, 3 * 3600.0) == []
     instant.head = np.asarray(wrong.head[3])
-    assert {kind for kind, _ in audit.violations(net, instant, 3 * 3600.0)} >= {"head loss"}
+    assert {v.equation for v in audit.violations(net, instant, 3 * 3600.0)} >= {"head loss"}
 
 
 def test_every_kind_of_device_agrees_with_epanet_and_passes_the_audit():

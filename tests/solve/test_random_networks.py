@@ -2,18 +2,19 @@
 
 from functools import cache
 
-import audit
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import HOUR
-from survey import AUDITED, epanet_fault
 
 import hydrojax as hj
 from hydrojax.errors import EpanetError
+from hydrojax.studies.judge import audit
+from hydrojax.studies.judge.audit import AUDITED
 from hydrojax.studies.judge.comparison import compare
 from hydrojax.studies.judge.epanet import run_epanet
+from hydrojax.studies.judge.faults import epanet_fault
 
 DEVICES = ("PRV", "PSV", "FCV", "TCV", "PBV", "GPV", "PCV", "pump", "cv")
 

@@ -14,16 +14,14 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import audit
 import jax
 import numpy as np
 
 import hydrojax as hj
-from hydrojax.errors import clock
+from hydrojax.studies.judge.audit import AUDITED
 from hydrojax.studies.judge.comparison import compare
 from hydrojax.studies.judge.epanet import run_epanet
-
-AUDITED = ("head", "flow", "status", "opening", "setting")
+from hydrojax.studies.judge.faults import epanet_fault
 
 
 @dataclass
@@ -51,11 +49,8 @@ def survey(folder, name):
             )
     result = hj.simulate(net, model="quasi-steady", duration=86400.0, save=AUDITED, throw=False)
     jax.clear_caches()
-    for row in np.flatnonzero(np.isfinite(result.head).all(axis=1)):
-        if found := audit.violations(net, audit.ours(result, row), float(result.time[row])):
-            return Outcome(
-                name, "UNEXPLAINED", f"ours at {clock(float(result.time[row]))}: {found[:4]}"
-            )
+    if np.isfinite(result.head[0]).all() and (found := hj.audit(net, result)):
+        return Outcome(name, "UNEXPLAINED", f"ours {found[0]}")
     if result.failure.reason not in (hj.Reason.NONE, hj.Reason.CUT_OFF, hj.Reason.IMPOSSIBLE_HEAD):
         return Outcome(name, "UNEXPLAINED", result.failure.explain())
     if not entry["compare_until_s"]:
@@ -69,25 +64,7 @@ def survey(folder, name):
         errors = f"{comparison.head.size:.0e} m, {comparison.flow.size:.0e} m3/s"
         return Outcome(name, "agrees", f"{errors}, {comparison.worst_share:.1%} of the allowance")
     fault = epanet_fault(net, comparison, **options)
-    return Outcome(name, "EPANET errs" if fault else "UNEXPLAINED", fault or str(comparison))
-
-
-def epanet_fault(net, comparison, **options):
-    """What EPANET first gets wrong between the last agreement and the first difference."""
-    run, step = run_epanet(net, every_step=True, **options), net.topology.times.report_step
-    after = -step if comparison.agrees_until is None else comparison.agrees_until
-    until = after + step
-    found = [
-        (time, "an empty tank gives water", tank) for time, tank in audit.created_water(net, run)
-    ]
-    for row in np.flatnonzero((run.time > after) & (run.time <= until)):
-        time = run.time[row]
-        faults = audit.violations(net, audit.epanets(net, run, row), time, 0.02, 1e-4)
-        found += [(time, kind, element) for kind, element in faults]
-        if not found and abs(lost := audit.lost_water(net, run, row)) > 1e-6:
-            found.append((time, "mass balance", f"{lost:.0e} m3/s lost"))
-    found = sorted(fault for fault in found if after < fault[0] <= until)
-    return found and f"at {clock(found[0][0])}: {found[0][1]}, {found[0][2]}"
+    return Outcome(name, "EPANET errs" if fault else "UNEXPLAINED", str(fault or comparison))
 
 
 def main(folder, names):

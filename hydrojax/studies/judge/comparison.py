@@ -1,7 +1,7 @@
 """Comparing a run with EPANET's."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,21 +16,30 @@ from hydrojax.studies.judge.epanet import EpanetRun, run_epanet
 class Difference:
     """One difference from EPANET, in m or m3/s, and what was `allowed` there."""
 
+    quantity: Literal["head", "flow"]
     size: float
     allowed: float
     element: str
     time: float
 
+    @property
+    def share(self) -> float:
+        return self.size / self.allowed
+
 
 @dataclass(frozen=True)
 class Comparison:
-    """The largest differences, and the greatest share of its allowance that any one uses."""
+    """The largest differences, and the greatest share of its allowance that any one uses.
+
+    `parting` is the worst difference at the first report where any is more than is allowed.
+    """
 
     head: Difference
     flow: Difference
     worst_share: float
     agrees_until: float | None
     compared_until: float
+    parting: Difference | None
 
     @property
     def agrees(self) -> bool:
@@ -67,16 +76,24 @@ def compare(result: Result, reference: EpanetRun) -> Comparison:
     flow_error = np.abs(np.asarray(result.flow)[:rows] - flow)
     head_error, flow_error = (np.where(np.isnan(e), np.inf, e) for e in (head_error, flow_error))
 
-    def largest(error: np.ndarray, allowed: np.ndarray, ids: tuple[str, ...]) -> Difference:
-        row, column = np.unravel_index(error.argmax(), error.shape)
-        return Difference(float(error[row, column]), float(allowed[row]), ids[column], time[row])
+    def largest(quantity: Literal["head", "flow"], row: int | None = None) -> Difference:
+        error, allowed, ids = {
+            "head": (head_error, head_allowed, topology.node_ids),
+            "flow": (flow_error, flow_allowed, topology.link_ids),
+        }[quantity]
+        row = int(error.max(axis=1).argmax()) if row is None else row
+        column = error[row].argmax()
+        size = float(error[row, column])
+        return Difference(quantity, size, float(allowed[row]), ids[column], float(time[row]))
 
     share = np.maximum(head_error.max(axis=1) / head_allowed, flow_error.max(axis=1) / flow_allowed)
     agreeing = int(np.cumprod(share <= 1).sum())
+    first = [largest("head", agreeing), largest("flow", agreeing)] if agreeing < rows else []
     return Comparison(
-        head=largest(head_error, head_allowed, topology.node_ids),
-        flow=largest(flow_error, flow_allowed, topology.link_ids),
+        head=largest("head"),
+        flow=largest("flow"),
         worst_share=float(share.max()),
         agrees_until=float(time[agreeing - 1]) if agreeing else None,
         compared_until=float(time[-1]),
+        parting=max(first, key=lambda difference: difference.share, default=None),
     )

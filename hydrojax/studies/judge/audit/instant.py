@@ -1,0 +1,48 @@
+"""One instant of an answer, ours or EPANET's, in the form that the audit takes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from hydrojax.network.logic import Action, Status
+from hydrojax.network.network import Network
+from hydrojax.network.topology import ValveKind
+from hydrojax.run.result import Result, State
+from hydrojax.studies.judge.epanet import EpanetRun
+
+AUDITED = ("head", "flow", "status", "opening", "setting")
+
+
+@dataclass
+class Instant:
+    """SI values. `told_shut` links are closed by command. `regulating` valves have a setting."""
+
+    head: Float[np.ndarray, " node"]
+    flow: Float[np.ndarray, " link"]
+    status: Float[np.ndarray, " link"]
+    setting: Float[np.ndarray, " link"]
+    told_shut: Bool[np.ndarray, " link"]
+    regulating: Bool[np.ndarray, " link"]
+
+
+def ours(result: Result | State, row: int) -> Instant:
+    """A valve that nothing ever sets wide open is taken to regulate. A state has one row."""
+    head, flow, status, opening, setting = (
+        np.atleast_2d(np.asarray(getattr(result, name)))[row] for name in AUDITED
+    )
+    topology = result.topology
+    freed = topology.initial_status == Status.OPEN
+    for table in (topology.controls, topology.rules):
+        freed[table.link[table.action == Action.OPEN]] = True
+    return Instant(head, flow, status, setting, opening == 0, (status == Status.ACTIVE) | ~freed)
+
+
+def epanets(net: Network, run: EpanetRun, row: int) -> Instant:
+    topology, units = net.topology, net.topology.units
+    pressure = topology.is_valve(ValveKind.PRV, ValveKind.PSV, ValveKind.PBV)
+    scale = np.select([pressure, topology.is_valve(ValveKind.FCV)], [units.pressure, units.flow], 1)
+    setting, status = run.setting[row] * scale, run.status[row]
+    told_shut = (status == Status.CLOSED) & (setting == 0)
+    told_shut[topology.pipes] = (status[topology.pipes] == Status.CLOSED) & ~topology.check_valve
+    return Instant(run.head[row], run.flow[row], status, setting, told_shut, setting != 0)

@@ -1,0 +1,117 @@
+"""The law of each open link, and the conditions of each valve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from hydrojax.network.graph import supplied
+from hydrojax.network.logic import Status
+from hydrojax.network.topology import PumpKind, ValveKind
+from hydrojax.studies.judge.audit import laws
+from hydrojax.studies.judge.audit.scene import CFS, Scene
+from hydrojax.studies.judge.audit.shut import shut_breach
+from hydrojax.studies.judge.audit.violation import Breach
+
+
+def link_breaches(scene: Scene) -> Iterator[tuple[str, Breach]]:
+    topology, tolerance = scene.topology, scene.flow_tolerance
+    pipe_loss, trickling = laws.pipe_loss(scene, scene.cfs[topology.pipes]), _trickle_loss(scene)
+    for link, flow in enumerate(scene.at.flow.tolist()):
+        source, sink = topology.start[link], topology.end[link]
+        if flow < 0:
+            source, sink = sink, source
+        if scene.at.status[link] == Status.CLOSED:
+            breach = shut_breach(scene, link)
+        elif abs(flow) > tolerance and (scene.empty[source] or scene.full[sink]):
+            breach = Breach("flow past a tank limit", abs(flow), "m3/s")
+        elif abs(flow) < 1e-8 and abs(scene.drop[link]) < trickling[link]:
+            breach = None  # so resistant that any head drop fits within the flow's tolerance
+        elif link < topology.pipes.stop:
+            backward = _reversed(scene, link) if topology.check_valve[link] else None
+            breach = backward or _law(scene, link, pipe_loss[link])
+        elif link < topology.pumps.stop:
+            breach = _reversed(scene, link) or _pump(scene, link)
+        else:
+            breach = _valve(scene, link)
+        if breach:
+            yield topology.link_ids[link], breach
+
+
+def _trickle_loss(scene: Scene) -> Float[np.ndarray, " link"]:
+    """What each pipe and throttle would lose at the least flow that counts."""
+    topology, trickle = scene.topology, np.array(scene.flow_tolerance / CFS)
+    throttles = scene.at.setting[topology.valves] * (topology.valve_kind == ValveKind.TCV)
+    return np.concatenate(
+        [
+            laws.pipe_loss(scene, np.full(len(topology.pipe_ids), trickle)),
+            np.zeros(len(topology.pump_ids)),
+            throttles * laws.velocity_head(trickle, scene.params["valve_diameter"]),
+        ]
+    )
+
+
+def _law(scene: Scene, link: int, loss: float, name: str = "head loss") -> Breach | None:
+    """Heads that are cut off from every source mean nothing, and are not judged."""
+    miss = abs(scene.drop[link] - loss)
+    wrong = miss > scene.head_tolerance + 1e-4 * abs(loss)
+    return Breach(name, miss, "m") if wrong and scene.supplied[scene.topology.start[link]] else None
+
+
+def _reversed(scene: Scene, link: int) -> Breach | None:
+    backward = -scene.at.flow[link]
+    return Breach("reverse flow", backward, "m3/s") if backward > scene.flow_tolerance else None
+
+
+def _pump(scene: Scene, link: int) -> Breach | None:
+    pump, speed = link - scene.topology.pumps.start, scene.at.setting[link]
+    if scene.topology.pump_kind[pump] == PumpKind.CONSTANT_POWER:
+        lift = laws.power_lift(scene.params["pump_power"][pump], scene.cfs[link], speed)
+        return _law(scene, link, -lift, "pump power")
+    lift = laws.curve_lift(scene, pump, scene.at.flow[link], speed)
+    return _law(scene, link, -lift, "pump curve")
+
+
+def _valve(scene: Scene, link: int) -> Breach | None:
+    topology, at, valve = scene.topology, scene.at, link - scene.topology.valves.start
+    kind, setting, curves = topology.valve_kind[valve], at.setting[link], topology.valve_curves
+    unit_loss = float(laws.velocity_head(scene.cfs[link], scene.params["valve_diameter"][valve]))
+    wide_open = scene.params["valve_minor_loss"][valve] * unit_loss
+    x, y = (column[valve, : curves.points[valve]] for column in (curves.x, curves.y))
+    if kind == ValveKind.GPV:
+        return _law(scene, link, np.sign(at.flow[link]) * laws.extended(abs(at.flow[link]), x, y))
+    if not at.regulating[link]:
+        return _law(scene, link, wide_open)
+    if kind == ValveKind.TCV:
+        return _law(scene, link, setting * unit_loss)
+    if kind == ValveKind.PCV:
+        capacity = np.interp(setting, x, y) if len(x) else min(setting, 100)
+        return _law(scene, link, wide_open / (capacity / 100) ** 2)
+    if kind == ValveKind.PBV:
+        return _law(scene, link, setting if abs(wide_open) <= setting else wide_open)
+    backward = None if kind == ValveKind.FCV else _reversed(scene, link)
+    return backward or _regulator(scene, link, kind, wide_open)
+
+
+def _regulator(scene: Scene, link: int, kind: ValveKind, wide_open: float) -> Breach | None:
+    """An FCV, PRV or PSV holds its setting by throttling, or is wide open and short of it."""
+    if not scene.supplied[scene.topology.start[link]]:
+        return None
+    past, tolerance, unit = scene.past_setting(link), scene.head_tolerance, "m"
+    if kind == ValveKind.FCV:
+        tolerance, unit = scene.flow_tolerance, "m3/s"
+    if scene.at.status[link] == Status.ACTIVE:
+        if abs(past) > tolerance:
+            return Breach("active valve off its setting", abs(past), unit)
+        gain = wide_open - scene.drop[link]
+        return Breach("active valve adds head", gain, "m") if gain > scene.head_tolerance else None
+    if past > tolerance and not (kind == ValveKind.PSV and _only_way(scene, link)):
+        return Breach("open valve past its setting", past, unit)
+    return _law(scene, link, wide_open)
+
+
+def _only_way(scene: Scene, link: int) -> bool:
+    topology, status = scene.topology, scene.at.status
+    others = (status != Status.CLOSED) & (np.arange(len(status)) != link)
+    limited = topology.is_valve(ValveKind.FCV) & (status == Status.ACTIVE)
+    return not supplied(topology, others & ~limited)[topology.end[link]]
