@@ -27,7 +27,7 @@ from timing import (
 )
 
 import hydrojax as hj
-from hydrojax.studies.judge.epanet import Option, Project, Time, opened
+from hydrojax.studies.judge.toolkit import Option, Project, Time, opened
 
 NETWORKS = ("Net3", "d-town", "L-TOWN", "Net6", "PacificCity")
 RIGID = ("Net3", "L-TOWN")
@@ -83,7 +83,7 @@ def one_core(path: Path) -> Figures:
 def epanet_scenarios(path: Path, roughness: np.ndarray, factors: np.ndarray) -> float:
     """The seconds spent in the hydraulic loop."""
     (net, project), spent = epanet(path), 0.0
-    pipes = project.order("link", net.pipe_ids, net.source.encoding)
+    pipes = project.order("link", net.pipe_ids)
     for values, factor in zip(roughness, factors, strict=True):
         project.set_roughness(pipes, values)
         project.set_option(Option.DEMAND_MULTIPLIER, factor * float(net.params.demand_multiplier))

@@ -15,7 +15,8 @@ from timing import DAY, best_times, in_new_process, peak_gigabytes, print_machin
 
 import hydrojax as hj
 from hydrojax.studies.calibration.optimisers import Box, least_squares
-from hydrojax.studies.judge.epanet import NODE_VALUES, Project, Time, opened
+from hydrojax.studies.judge.epanet import NODE_VALUES
+from hydrojax.studies.judge.toolkit import Project, Time, opened
 
 STEP = 1e-3  # relative, of a finite difference
 TIMED_TRIALS = 3
@@ -51,8 +52,8 @@ def calibration(shared: Path) -> None:
     box = Box(*(np.log(bound / np.asarray(initial)) for bound in BOUNDS), np.ones(len(initial)))
     with opened(net.source) as project:
         project.set_time(Time.DURATION, UNTIL)
-        pipes = project.order("link", net.pipe_ids, "utf-8")
-        nodes = project.order("node", tuple(sensor.id for sensor in seen.sensors), "utf-8")
+        pipes = project.order("link", net.pipe_ids)
+        nodes = project.order("node", tuple(sensor.id for sensor in seen.sensors))
 
         def heads() -> np.ndarray:
             read = project.values
@@ -97,8 +98,8 @@ def matrices(shared: Path) -> None:
     }
     first = {name: seconds(task) for name, task in tasks.items()}
     with opened(net.source) as project:
-        pipes = project.order("link", net.pipe_ids, "utf-8")
-        nodes = project.order("node", net.junction_ids, "utf-8")
+        pipes = project.order("link", net.pipe_ids)
+        nodes = project.order("node", net.junction_ids)
         project.call("initH", 10)
 
         def heads() -> np.ndarray:

@@ -5,8 +5,6 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Callable
-from contextlib import nullcontext, redirect_stdout
-from io import StringIO
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -55,14 +53,14 @@ def analyze(
         with working("Analysing"):
             point, linear = _operating_point(net, time, equilibrium)
             findings = _analyse(net, point, linear)
-        if json:
-            _show_json(findings)
-        with (
-            redirect_stdout(StringIO()) if json else nullcontext()
-        ):  # a report holds the tables either way
-            _show(findings)
-        if report is not None:
-            _report(net, point, linear, report)
+        _show(findings)  # a report holds the tables either way
+        try:
+            if report is not None:
+                _report(net, point, linear, report)
+        finally:
+            if json:
+                out.clear()
+                _show_json(findings)
 
 
 def _operating_point(
@@ -159,7 +157,7 @@ def _plain(value: Any) -> Any:
 
 
 def _show_json(findings: dict[str, Any]) -> None:
-    print(json.dumps(_plain(findings), indent=2))
+    out.print(json.dumps(_plain(findings), indent=2), soft_wrap=True)
 
 
 def _span(seconds: float) -> str:

@@ -2,8 +2,6 @@
 
 import gc
 import os
-import sys
-from contextlib import suppress
 
 import typer
 
@@ -16,6 +14,7 @@ from hydrojax.cli import (
     sweep,
     validate,
 )
+from hydrojax.cli.streams import flush_streams, guard_streams
 
 app = typer.Typer(
     help="Simulate EPANET water networks, with exact derivatives.",
@@ -33,12 +32,11 @@ def main() -> None:
     """Collecting garbage while JAX loads, and taking it apart at exit, would be much of a short
     command's time. Every file has been closed by then."""
     gc.set_threshold(200_000)
+    guard_streams()
     try:
         app()
     except SystemExit as ending:
         if not isinstance(ending.code, int):
             raise
-        with suppress(BrokenPipeError):
-            sys.stdout.flush()
-            sys.stderr.flush()
-        os._exit(ending.code)
+        arrived = flush_streams()
+        os._exit(ending.code or int(not arrived))

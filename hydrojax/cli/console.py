@@ -6,10 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import typer
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
+from hydrojax.cli.printout import Printout, plain_console
 from hydrojax.errors import (
     AnalysisError,
     EpanetError,
@@ -22,9 +20,8 @@ from hydrojax.errors import (
 )
 from hydrojax.network.units import SECONDS
 
-# Ids and titles come from the user's file, so no text is taken for markup.
-out = Console(markup=False, emoji=False, highlight=False, record=True)  # for a report
-err = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
+out = Printout()
+err = plain_console(stderr=True, soft_wrap=True)
 
 MOST_ROWS = 16
 _SECONDS = SECONDS | {"": 1.0, "m": 60.0}
@@ -51,7 +48,7 @@ def working(word: str) -> Iterator[None]:
     """A spinner in a terminal, and one plain line elsewhere."""
     if not err.is_terminal:
         err.print(f"{word}...")
-    with err.status(word):
+    with err.status(word, spinner="dots" if err.encoding.startswith("utf") else "line"):
         yield
 
 
@@ -72,8 +69,8 @@ _USER_ERRORS = (
 
 @contextmanager
 def user_errors() -> Iterator[None]:
-    """Show the user's mistakes as plain messages, and leave tracebacks for ours."""
-    out.export_text()  # forget any earlier command
+    """Show the user's mistakes as plain messages, and leave tracebacks for ours. What the command
+    has put in `out` is printed when it ends, and so after its files are written."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", InpWarning)
         warnings.simplefilter("always", StudyWarning)
@@ -81,7 +78,10 @@ def user_errors() -> Iterator[None]:
             f"Warning: {message}", style="yellow"
         )
         try:
-            yield
+            try:
+                yield
+            finally:
+                out.show()
         except _USER_ERRORS as error:
             err.print(f"Error: {error}", style="red")
             raise typer.Exit(1) from None
@@ -102,12 +102,7 @@ def print_table(
     of a `total`."""
     if not rows:
         return
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for column, header in enumerate(headers):
-        table.add_column(header, justify="left" if column < left else "right", overflow="fold")
-    for row in rows[:MOST_ROWS]:
-        table.add_row(*row)
     out.print()
-    out.print(table)
+    out.table(headers, rows[:MOST_ROWS], left)
     if (hidden := max(total, len(rows)) - MOST_ROWS) > 0:
         out.print(f"and {hidden} more", style="dim")

@@ -28,9 +28,9 @@ def check_outputs(outputs: dict[str, Path | None], inputs: Iterable[str | Path |
 
 
 def write_report(path: Path, job: str, net: hj.Network, figures: dict[str, Any]) -> None:
-    """A page with the figures, and then what the command has printed."""
+    """A page with the figures, and then what the command has to say."""
     from hydrojax.plot.page import write_page
 
     title = f"{job} of {Path(net.source.name).name}"
-    write_page(path, title, net.topology.title, figures, out.export_text())
+    write_page(path, title, net.topology.title, figures, out.text())
     err.print(f"Wrote {path}")

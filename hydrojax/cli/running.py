@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from functools import cache
+from typing import Any
 
 import hydrojax as hj
 from hydrojax.cli.console import working
@@ -18,6 +19,7 @@ def start_run(
     duration: float | None,
     report_step: float | None,
     smoothing: float,
+    **options: Any,
 ) -> hj.Stepper:
     """A run that saves everything, with a word if it must be compiled, and a bar if it is long."""
     from hydrojax.backend.executables import before_compiling
@@ -35,6 +37,7 @@ def start_run(
                 progress=True,
                 throw=False,
                 **times,
+                **options,
             )
 
 

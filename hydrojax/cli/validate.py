@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 import hydrojax as hj
-from hydrojax.cli.console import out, print_table, user_errors
+from hydrojax.cli.console import UsageError, out, print_table, user_errors
 from hydrojax.cli.inputs import load
 from hydrojax.cli.options import Duration, Encoding, File, Model, ModelOption, ReportStep, Smoothing
 from hydrojax.cli.running import start_run, succeeded
 from hydrojax.errors import clock
+
+if TYPE_CHECKING:
+    from hydrojax.studies.judge.comparison import Comparison
 
 EXAMPLE = "hydrojax validate Net3"
 _FINE_STEP = 10.0
@@ -25,29 +30,60 @@ def validate(
     smoothing: Smoothing = 60.0,
     encoding: Encoding = None,
 ) -> None:
-    """Run a network beside EPANET, and print the largest differences.
+    """Run a network beside EPANET, and print the largest differences and why the answers part.
 
     Exits with 1 if the quasi-steady model does not agree with EPANET.
     """
     with user_errors():
+        if report_step is not None and report_step != round(report_step):
+            raise UsageError("--report-step must be whole seconds, as EPANET's steps are.")
         net = load(file, encoding)
-        result = succeeded(next(start_run(net, math.inf, model, duration, report_step, smoothing)))
-        if not _judge(net, result, report_step, is_rigid=model == Model.RIGID):
+        # EPANET checks the rules after each of its steps, so we must check them as often.
+        times = net.topology.times
+        rule_step = min(times.rule_step or _FINE_STEP, _FINE_STEP) if model == Model.RIGID else None
+        run = start_run(net, math.inf, model, duration, report_step, smoothing, rule_step=rule_step)
+        steps = {"report_step": report_step, "rule_step": rule_step}
+        if not _judge(net, succeeded(next(run)), steps, is_rigid=model == Model.RIGID):
             raise typer.Exit(1)
 
 
-def _judge(net: hj.Network, result: hj.Result, report_step: float | None, is_rigid: bool) -> bool:
+def _judge(net: hj.Network, result: hj.Result, steps: dict[str, Any], is_rigid: bool) -> bool:
     """Print the comparison, and return False if it shows a disagreement that should not be."""
     from hydrojax.studies.judge.comparison import compare, furthest_reference
+    from hydrojax.studies.judge.epanet import input_errors
 
-    reference = furthest_reference(
-        net,
-        duration=float(result.final.time),
-        report_step=report_step,
-        hydraulic_step=_FINE_STEP if is_rigid else None,
-    )
+    options = steps | {"duration": float(result.final.time)}
+    if is_rigid:
+        options["hydraulic_step"] = _FINE_STEP
+    reference = furthest_reference(net, **options)
+    if errors := input_errors(net):
+        out.print("EPANET reports errors, and skips what it cannot read:", style="yellow")
+        _print_lines([*errors, ""])
     comparison = compare(result, reference)
-    steps = f", at {_FINE_STEP:.0f} s steps" if is_rigid else ""
+    _show(comparison, f", at {_FINE_STEP:.0f} s steps" if is_rigid else "")
+    if reference.unbalanced_at is not None:
+        out.print(f"EPANET did not converge at {clock(reference.unbalanced_at)}.", style="yellow")
+    if comparison.agrees:
+        out.print("hydrojax agrees with EPANET.", style="green")
+        return True
+
+    from hydrojax.studies.judge.explanation import explain  # the audit is slow to import
+
+    why = explain(net, result, steady=not is_rigid, **options)
+    if is_rigid:
+        out.print("The rigid model differs where inertia and ramps matter, as it should.")
+        if why.causes:
+            out.print("But that is not all:")
+            _print_lines(why.causes)
+        return True
+    until = comparison.agrees_until
+    where = "from the start" if until is None else f"after {clock(until)}"
+    out.print(f"hydrojax and EPANET disagree {where}.", style="red")
+    _print_lines([f"The answers first part {comparison.parting}.", *why.reasons()])
+    return False
+
+
+def _show(comparison: Comparison, steps: str) -> None:
     out.print(f"Beside EPANET{steps}, up to {clock(comparison.compared_until)}", style="bold")
     rows = [
         (name, f"{kind} {d.element}", clock(d.time), f"{d.size:.2e}", f"{d.allowed:.2e}")
@@ -58,14 +94,8 @@ def _judge(net: hj.Network, result: hj.Result, report_step: float | None, is_rig
     ]
     print_table(("Largest error", "where", "when", "size", "allowed"), rows, left=3)
     out.print()
-    if reference.unbalanced_at is not None:
-        out.print(f"EPANET did not converge at {clock(reference.unbalanced_at)}.", style="yellow")
-    if comparison.agrees:
-        out.print("hydrojax agrees with EPANET.", style="green")
-    elif is_rigid:
-        out.print("The rigid model differs where inertia and ramps matter, as it should.")
-    else:
-        until = comparison.agrees_until
-        where = "from the start" if until is None else f"after {clock(until)}"
-        out.print(f"hydrojax and EPANET disagree {where}.", style="red")
-    return comparison.agrees or is_rigid
+
+
+def _print_lines(lines: Sequence[str]) -> None:
+    for line in lines:
+        out.print(f"  {line}".rstrip(), soft_wrap=True)

@@ -46,5 +46,5 @@ def _encoded(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> by
     writer.writerow(map(as_text, header))
     writer.writerows([as_text(c) if isinstance(c, str) else f"{c:.10g}" for c in r] for r in rows)
     content = text.getvalue()
-    # Excel reads UTF-8 only after a byte-order mark.
-    return content.encode("ascii" if content.isascii() else "utf-8-sig")
+    # Excel reads UTF-8 only after a byte-order mark. An id may hold a byte that is no letter.
+    return content.encode("ascii" if content.isascii() else "utf-8-sig", "backslashreplace")

@@ -21,7 +21,7 @@ import hydrojax as hj
 from hydrojax.studies.judge.audit import AUDITED
 from hydrojax.studies.judge.comparison import compare
 from hydrojax.studies.judge.epanet import run_epanet
-from hydrojax.studies.judge.faults import epanet_fault
+from hydrojax.studies.judge.explanation import explain
 
 
 @dataclass
@@ -63,8 +63,10 @@ def survey(folder, name):
     if comparison.agrees:
         errors = f"{comparison.head.size:.0e} m, {comparison.flow.size:.0e} m3/s"
         return Outcome(name, "agrees", f"{errors}, {comparison.worst_share:.1%} of the allowance")
-    fault = epanet_fault(net, comparison, **options)
-    return Outcome(name, "EPANET errs" if fault else "UNEXPLAINED", str(fault or comparison))
+    why = explain(net, result, **options)
+    if not why.epanet_errs:
+        return Outcome(name, "UNEXPLAINED", " ".join([f"{comparison.parting}.", *why.reasons()]))
+    return Outcome(name, "EPANET errs", " ".join(why.causes) or str(why.epanet_fault))
 
 
 def main(folder, names):

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hydrojax.errors import EpanetError
+from hydrojax.errors import EpanetError, clock
 from hydrojax.network.graph import supplied
 from hydrojax.network.network import Network
 from hydrojax.run.result import Result
@@ -25,6 +25,13 @@ class Difference:
     @property
     def share(self) -> float:
         return self.size / self.allowed
+
+    def __str__(self) -> str:
+        what, unit = ("head at node", "m") if self.quantity == "head" else ("flow in link", "m3/s")
+        return (
+            f"at {clock(self.time)}, where the {what} {self.element} differs by {self.size:.3g} "
+            f"{unit} and {self.allowed:.2g} is allowed"
+        )
 
 
 @dataclass(frozen=True)
@@ -46,11 +53,11 @@ class Comparison:
         return self.worst_share <= 1
 
 
-def furthest_reference(net: Network, **times: Any) -> EpanetRun:
-    """EPANET's run at the tightest accuracy at which it gets furthest."""
+def furthest_reference(net: Network, accuracy: float | None = None, **options: Any) -> EpanetRun:
+    """EPANET's run at this accuracy, or else the tightest at which it gets furthest."""
     runs = []
-    for accuracy in (1e-7, 1e-6, 1e-5, 1e-4):
-        runs.append(run_epanet(net, accuracy=accuracy, **times))
+    for tried in (accuracy,) if accuracy else (1e-7, 1e-6, 1e-5, 1e-4):
+        runs.append(run_epanet(net, accuracy=tried, **options))
         if runs[-1].unbalanced_at is None:
             break
     best = max(runs, key=lambda run: len(run.time))

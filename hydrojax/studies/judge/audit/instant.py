@@ -38,11 +38,16 @@ def ours(result: Result | State, row: int) -> Instant:
     return Instant(head, flow, status, setting, opening == 0, (status == Status.ACTIVE) | ~freed)
 
 
-def epanets(net: Network, run: EpanetRun, row: int) -> Instant:
+def setting_units(net: Network) -> Float[np.ndarray, " link"]:
+    """The SI value of one of the file's units, for each link's setting."""
     topology, units = net.topology, net.topology.units
     pressure = topology.is_valve(ValveKind.PRV, ValveKind.PSV, ValveKind.PBV)
-    scale = np.select([pressure, topology.is_valve(ValveKind.FCV)], [units.pressure, units.flow], 1)
-    setting, status = run.setting[row] * scale, run.status[row]
+    return np.select([pressure, topology.is_valve(ValveKind.FCV)], [units.pressure, units.flow], 1)
+
+
+def epanets(net: Network, run: EpanetRun, row: int) -> Instant:
+    topology = net.topology
+    setting, status = run.setting[row] * setting_units(net), run.status[row]
     told_shut = (status == Status.CLOSED) & (setting == 0)
     told_shut[topology.pipes] = (status[topology.pipes] == Status.CLOSED) & ~topology.check_valve
     return Instant(run.head[row], run.flow[row], status, setting, told_shut, setting != 0)

@@ -85,8 +85,7 @@ def _valve(scene: Scene, link: int) -> Breach | None:
     if kind == ValveKind.TCV:
         return _law(scene, link, setting * unit_loss)
     if kind == ValveKind.PCV:
-        capacity = np.interp(setting, x, y) if len(x) else min(setting, 100)
-        return _law(scene, link, wide_open / (capacity / 100) ** 2)
+        return _law(scene, link, wide_open / (np.interp(setting, x, y) / 100) ** 2)
     if kind == ValveKind.PBV:
         return _law(scene, link, setting if abs(wide_open) <= setting else wide_open)
     backward = None if kind == ValveKind.FCV else _reversed(scene, link)
