@@ -79,6 +79,8 @@ def run_epanet(
         project.set_option(Option.ACCURACY, accuracy)
         nodes = project.order("node", topology.node_ids)
         links = project.order("link", topology.link_ids)
+        # EPANET would crash on a demand whose pattern it has not read.
+        project.order("pattern", topology.pattern_ids)
         for time, code in project.steps():
             if code == _UNBALANCED_WARNING or project.get("statistic", 0) > 200:
                 unbalanced_at = float(time)

@@ -142,7 +142,7 @@ class Project:
         return text.value.decode(self._encoding, "surrogateescape")
 
     def order(self, kind: str, ids: tuple[str, ...]) -> Int[np.ndarray, " element"]:
-        """Where EPANET keeps each of our nodes or links, from 0."""
+        """Where EPANET keeps each of our nodes, links or patterns, from 0."""
         return np.array([self.index(kind, name) - 1 for name in ids])
 
     def complaints(self) -> list[str]:
