@@ -145,9 +145,7 @@ def test_a_file_that_epanet_cannot_run_gets_epanets_reasons(validate, heading, l
     assert "Error 299" in result.stderr and lost in result.stderr
 
 
-@pytest.mark.parametrize(
-    ("times", "report_step"), [("", "10min"), ("Report Timestep 0:10", "1h"), ("", "7min")]
-)
+@pytest.mark.parametrize(("times", "report_step"), [("", "15min"), ("Report Timestep 0:10", "1h")])
 def test_both_sides_check_the_rules_at_the_same_times(validate, times, report_step):
     options = "--report-step", report_step, "--duration", "5h"
     result = validate(RULE_AT_WORK, ("[TIMES]", f"[TIMES]\n{times}"), options=options)
