@@ -147,8 +147,9 @@ def test_a_file_that_epanet_cannot_run_gets_epanets_reasons(validate, heading, l
 
 @pytest.mark.parametrize(("times", "report_step"), [("", "15min"), ("Report Timestep 0:10", "1h")])
 def test_both_sides_check_the_rules_at_the_same_times(validate, times, report_step):
-    options = "--report-step", report_step, "--duration", "5h"
-    result = validate(RULE_AT_WORK, ("[TIMES]", f"[TIMES]\n{times}"), options=options)
+    options = "--report-step", report_step, "--duration", "1h"
+    narrow = "0 30 14 0", "0 30 6 0"  # so that a few minutes show in its level
+    result = validate(RULE_AT_WORK, narrow, ("[TIMES]", f"[TIMES]\n{times}"), options=options)
     assert result.exit_code == 0, result.stdout
 
 

@@ -74,7 +74,8 @@ def explain(net: Network, result: Result, *, steady: bool = True, **options: Any
     """`options` are for `furthest_reference`. Only a `steady` model's answer is audited."""
 
     def tried(amended: Sequence[Suspect]) -> _Trial:
-        given = options | {"amendments": [a for suspect in amended for a in suspect.amendments]}
+        amendments = [each for suspect in amended for each in suspect.amendments]
+        given: dict[str, Any] = {**options, "amendments": amendments}
         run = furthest_reference(net, **given)
         return _Trial(given | {"accuracy": run.accuracy}, run, compare(result, run))
 

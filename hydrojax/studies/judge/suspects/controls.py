@@ -93,7 +93,8 @@ def _ours(net: Network) -> Iterator[_Control]:
     thresholds, times = np.asarray(params.control_threshold), np.asarray(params.control_time)
     for place, (link, node) in enumerate(zip(table.link, table.node, strict=True)):
         trigger, action = Trigger(table.trigger[place]), table.action[place]
-        setting = {Action.OPEN: _OPEN, Action.CLOSE: _CLOSED}.get(action, settings[place])
+        status = _OPEN if action == Action.OPEN else _CLOSED
+        setting = settings[place] if action == Action.SET else status
         if topology.pumps.start <= link < topology.pumps.stop and action != Action.SET:
             setting = float(action == Action.OPEN)
         watched, level = "", times[place]

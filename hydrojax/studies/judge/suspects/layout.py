@@ -9,7 +9,7 @@ from hydrojax.studies.judge.toolkit import Amendment
 
 _MOST_WORDS, _MOST_BYTES = 40, 1023  # of a line, to EPANET
 # EPANET reads a file once, so an id must be defined above the line that uses it.
-_TURNS = (
+_TURNS: dict[str, int] = (
     dict.fromkeys(("JUNCTIONS", "RESERVOIRS", "TANKS"), 1)
     | dict.fromkeys(("PIPES", "PUMPS", "VALVES", "DEMANDS", "EMITTERS"), 2)
     | dict.fromkeys(("STATUS", "CONTROLS", "RULES", "LEAKAGE"), 3)
