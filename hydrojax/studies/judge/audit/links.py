@@ -89,7 +89,7 @@ def _valve(scene: Scene, link: int) -> Breach | None:
     if kind == ValveKind.PBV:
         return _law(scene, link, setting if abs(wide_open) <= setting else wide_open)
     backward = None if kind == ValveKind.FCV else _reversed(scene, link)
-    return backward or _regulator(scene, link, kind, wide_open)
+    return backward or _regulator(scene, link, ValveKind(kind), wide_open)
 
 
 def _regulator(scene: Scene, link: int, kind: ValveKind, wide_open: float) -> Breach | None:

@@ -1,6 +1,7 @@
 """A network at one instant, with the facts that several checks need."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -22,7 +23,8 @@ class Scene:
         self, net: Network, at: Instant, head_tolerance: float, flow_tolerance: float
     ) -> None:
         topology = self.topology = net.topology
-        params = self.params = {name: np.asarray(value) for name, value in vars(net.params).items()}
+        params: dict[str, Any] = {name: np.asarray(v) for name, v in vars(net.params).items()}
+        self.params = params
         self.at, self.head_tolerance, self.flow_tolerance = at, head_tolerance, flow_tolerance
         floors = [params[name] for name in ("elevation", "reservoir_head", "tank_elevation")]
         self.pressure = at.head - np.concatenate(floors)

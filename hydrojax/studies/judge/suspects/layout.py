@@ -9,11 +9,12 @@ from hydrojax.studies.judge.toolkit import Amendment
 
 _MOST_WORDS, _MOST_BYTES = 40, 1023  # of a line, to EPANET
 # EPANET reads a file once, so an id must be defined above the line that uses it.
-_TURNS: dict[str, int] = (
-    dict.fromkeys(("JUNCTIONS", "RESERVOIRS", "TANKS"), 1)
-    | dict.fromkeys(("PIPES", "PUMPS", "VALVES", "DEMANDS", "EMITTERS"), 2)
-    | dict.fromkeys(("STATUS", "CONTROLS", "RULES", "LEAKAGE"), 3)
+_IN_TURN = (
+    ("JUNCTIONS", "RESERVOIRS", "TANKS"),
+    ("PIPES", "PUMPS", "VALVES", "DEMANDS", "EMITTERS"),
+    ("STATUS", "CONTROLS", "RULES", "LEAKAGE"),
 )
+_TURNS: dict[str, int] = {name: n for n, names in enumerate(_IN_TURN, start=1) for name in names}
 
 
 def unknown_headings(document: Document) -> Iterator[Suspect]:
