@@ -9,9 +9,11 @@ from pathlib import Path
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Callable[[bytes], None]]:
+def replacing(
+    path: Path, instead: Callable[[], Path | None] = lambda: None
+) -> Iterator[Callable[[bytes], None]]:
     """A function that writes beside `path`. If all goes well, that is flushed to disk and renamed
-    over it."""
+    over it, or over the file in that folder which is wanted `instead` by then."""
     path = path.resolve()
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
 
@@ -30,6 +32,7 @@ def replacing(path: Path) -> Iterator[Callable[[bytes], None]]:
         stream = draft.open("xb")
     try:
         yield write
+        path = instead() or path
         with blaming_path():
             stream.flush()
             os.fsync(stream.fileno())

@@ -52,6 +52,12 @@ def working(word: str) -> Iterator[None]:
         yield
 
 
+def in_flags(message: str) -> str:
+    """The advice in a run's message, as it would be typed in a shell."""
+    message = message.replace('shortage="continue"', "simulate --shortage continue")
+    return message.replace("hydraulic_step=", "--hydraulic-step ")
+
+
 class UsageError(Exception):
     """Options that do not make sense together."""
 
@@ -83,7 +89,7 @@ def user_errors() -> Iterator[None]:
             finally:
                 out.show()
         except _USER_ERRORS as error:
-            err.print(f"Error: {error}", style="red")
+            err.print(f"Error: {in_flags(str(error))}", style="red")
             raise typer.Exit(1) from None
         except MemoryError as error:
             err.print(f"Error: out of memory. {error}", style="red")

@@ -14,6 +14,11 @@ class Model(StrEnum):
     QUASI_STEADY = "quasi-steady"
 
 
+class Shortage(StrEnum):
+    STOP = "stop"
+    CONTINUE = "continue"
+
+
 File = Annotated[
     str, typer.Argument(help="An EPANET .inp file, or an example such as Net3.", metavar="FILE")
 ]

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 import hydrojax as hj
 from hydrojax.cli.console import working
@@ -45,3 +48,12 @@ def succeeded(result: hj.Result) -> hj.Result:
     if not result.ok:
         raise SimulationError(result.failure.explain())
     return result
+
+
+def sound_rows(result: hj.Result) -> hj.Result:
+    """A failed run, with only the rows from before the failure."""
+    from hydrojax.run.result import QUANTITIES
+
+    sound = np.isfinite(result.head).all(axis=1)
+    rows = {name: np.asarray(getattr(result, name))[sound] for name in ("time", *QUANTITIES)}
+    return dataclasses.replace(result, **rows)

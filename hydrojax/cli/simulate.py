@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +12,7 @@ import numpy as np
 import typer
 
 import hydrojax as hj
-from hydrojax.cli.console import MOST_ROWS, UsageError, out, print_table, user_errors
+from hydrojax.cli.console import UsageError, parse_step, user_errors
 from hydrojax.cli.inputs import load
 from hydrojax.cli.options import (
     Duration,
@@ -21,15 +22,17 @@ from hydrojax.cli.options import (
     ModelOption,
     Report,
     ReportStep,
+    Shortage,
     Smoothing,
 )
 from hydrojax.cli.outputs import check_outputs, write_report
-from hydrojax.cli.running import start_run, succeeded
-from hydrojax.errors import clock
+from hydrojax.cli.running import sound_rows, start_run, succeeded
+from hydrojax.cli.summary import Summary
 from hydrojax.tables.writing import growing_csv
 
 EXAMPLE = "hydrojax simulate Net3 --duration 48h --out results"
 _STRETCH_LINKS = 2**19  # links times rows, of which a stretch has about 30 MB
+_INCOMPLETE = ".incomplete.csv"
 _DIMENSIONLESS = {"status": "0 closed/1 open/2 active", "efficiency": "-", "cost": "currency"}
 
 
@@ -44,105 +47,60 @@ def simulate(
     ] = None,
     report: Report = None,
     encoding: Encoding = None,
+    shortage: Annotated[
+        Shortage, typer.Option(help="If a demand cannot be supplied: stop, or go on without it.")
+    ] = Shortage.STOP,
+    hydraulic_step: Annotated[
+        float | None,
+        typer.Option(
+            parser=parse_step,
+            metavar="TIME",
+            help="The quasi-steady model's longest step. Default: the file's.",
+        ),
+    ] = None,
 ) -> None:
-    """Run a network, and print its pressures, tank levels, switches and warnings."""
+    """Run a network, and print its pressures, tank levels, switches and warnings.
+
+    A run that stops is shown and written up to that time, as incomplete, and exits with 1.
+    """
     with user_errors():
+        if hydraulic_step is not None and model == Model.RIGID:
+            raise UsageError("--hydraulic-step needs --model quasi-steady.")
         net = load(file, encoding)
         check_outputs({"--report": report}, [net.source.name])
         if out is not None:
             _check_folder(out, net)
         step = report_step or net.topology.times.report_step
         stretch = step * max(_STRETCH_LINKS // len(net.link_ids), 1)
-        summary, drawn, tables = _Summary(net), [], {}
-        run = start_run(net, stretch, model, duration, report_step, smoothing)
+        summary, drawn, tables, failed = Summary(net), [], {}, None
+        options = {"shortage": shortage.value, "hydraulic_step": hydraulic_step}
+        run = start_run(net, stretch, model, duration, report_step, smoothing, **options)
+
+        def suffix() -> str:
+            return ".csv" if failed is None else _INCOMPLETE
+
         with ExitStack() as stack:
             if out is not None:
-                tables = stack.enter_context(_tables(net, out))
-            for result in map(succeeded, run):
+                tables = stack.enter_context(_tables(net, out, suffix))
+            for result in run:
+                if not result.ok:
+                    failed, result = result, sound_rows(result)
+                if not len(result.time) and not result.ok:
+                    continue
                 summary.add(result)
                 for name, add_rows in tables.items():
                     add_rows(np.column_stack([result.time, getattr(result, name)]))
                 if report is not None:
                     drawn.append((result.time, result.pressure, result.flow))
-        summary.show(model, out and f"Wrote {', '.join(f'{n}.csv' for n in tables)} to {out}")
+            if failed is not None and not summary:
+                succeeded(failed)
+        written = out and f"Wrote {', '.join(name + suffix() for name in tables)} to {out}"
+        summary.show(model, failed, written)
         if report is not None:
-            _report(net, *map(np.concatenate, zip(*drawn, strict=True)), path=report)
-
-
-class _Summary:
-    """What is printed, folded from one stretch after another."""
-
-    def __init__(self, net: hj.Network) -> None:
-        self._net, self._last = net, None
-        self._extremes: dict[str, tuple[float, float, int]] = {}
-        self._levels, self._peak = np.zeros((0, len(net.tank_ids))), np.zeros(len(net.pump_ids))
-        self._switches, self._switch_count = [], 0
-
-    def add(self, result: hj.Result) -> None:
-        from hydrojax.run.switches import switches
-
-        topology, pressure = self._net.topology, np.asarray(result.pressure)
-        at_junctions, time = pressure[:, topology.junctions], np.asarray(result.time)
-        for name, sign in (("lowest", 1), ("highest", -1)) if at_junctions.size else ():
-            row, node = np.unravel_index((sign * at_junctions).argmin(), at_junctions.shape)
-            value, record = at_junctions[row, node], self._extremes.get(name)
-            if record is None or sign * value < sign * record[0]:
-                self._extremes[name] = value, time[row], int(node)
-        final = np.asarray(result.final.pressure)[topology.tanks]
-        levels = np.vstack([self._levels, pressure[:, topology.tanks], final])
-        self._levels = np.stack([levels[0], levels.min(axis=0), levels.max(axis=0), final])
-        self._peak = np.vstack([self._peak, result.power]).max(axis=0)
-        found = switches(result, self._last)
-        self._switches = (self._switches + found)[:MOST_ROWS]
-        self._switch_count, self._last = self._switch_count + len(found), result
-
-    def show(self, model: Model, written: str | None) -> None:
-        net, last = self._net, self._last
-        assert last is not None
-        out.print(f"{Path(net.source.name).name}: {net.topology.describe_size()}", style="bold")
-        duration = float(last.final.time)
-        span = f"{clock(duration)} in {int(last.steps)} steps" if duration else "one instant"
-        out.print(f"{model.value.capitalize()} model, {span}")
-        rows = [
-            (name, net.node_ids[node], clock(time), f"{value:.2f}")
-            for name, (value, time, node) in self._extremes.items()
-        ]
-        print_table(("Pressure", "junction", "time", "m"), rows, left=3)
-        rows = [
-            (name, *(f"{value:.2f}" for value in levels))
-            for name, levels in zip(net.tank_ids, self._levels.T, strict=True)
-        ]
-        print_table(("Tank level (m)", "start", "lowest", "highest", "end"), rows)
-        self._show_pumps(last.final)
-        self._show_switches()
-        out.print()
-        for warning in last.warnings:
-            out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
-        if not last.warnings:
-            out.print("No warnings.")
-        if written:
-            out.print(written, soft_wrap=True)
-
-    def _show_pumps(self, final: hj.State) -> None:
-        energy, cost = np.asarray(final.energy) / 3.6e6, np.asarray(final.cost)
-        columns = {"peak kW": self._peak / 1e3, "kWh": energy} | (
-            {"cost": cost} if cost.any() else {}
-        )
-        rows = [
-            (name, *(f"{column[pump]:.1f}" for column in columns.values()))
-            for pump, name in enumerate(self._net.pump_ids)
-        ]
-        print_table(("Pump", *columns), rows)
-
-    def _show_switches(self) -> None:
-        describe = self._net.topology.describe_link
-        rows = [
-            ("by " * (not s.exact) + clock(s.time), describe(s.link), s.state)
-            for s in self._switches
-        ]
-        print_table(("Switches", "link", "status at next report"), rows, 3, self._switch_count)
-        if not rows:
-            out.print("\nNo switches.")
+            title = "Simulation" if failed is None else "Incomplete simulation"
+            _report(net, title, *map(np.concatenate, zip(*drawn, strict=True)), path=report)
+        if failed is not None:
+            succeeded(failed)
 
 
 def _check_folder(folder: Path, net: hj.Network) -> None:
@@ -153,16 +111,21 @@ def _check_folder(folder: Path, net: hj.Network) -> None:
         nearest := next(p for p in (folder, *folder.absolute().parents) if p.exists())
     ).is_dir():
         raise UsageError(f"--out must be a folder, but {nearest} is a file.")
-    for path in (folder / f"{name}.csv" for name in SAVED_BY_DEFAULT):
+    for path in (folder / f"{n}{end}" for n in SAVED_BY_DEFAULT for end in (".csv", _INCOMPLETE)):
         if path.exists() and path.samefile(net.source.name):
             raise UsageError(f"--out would overwrite the network file, {path}.")
 
 
 @contextmanager
-def _tables(net: hj.Network, folder: Path) -> Iterator[dict[str, Callable[[np.ndarray], None]]]:
+def _tables(
+    net: hj.Network, folder: Path, suffix: Callable[[], str]
+) -> Iterator[dict[str, Callable[[np.ndarray], None]]]:
     """For each quantity, a function that adds rows to its file. Each header gives an id and its
-    unit. If the run does not end, the folder is left as it was."""
+    unit. The files' `suffix` is settled at the end. After an error the folder is as it was."""
     from hydrojax.run.result import QUANTITIES, SAVED_BY_DEFAULT
+
+    def other(name: str) -> Path | None:
+        return None if suffix() == ".csv" else folder / f"{name}{suffix()}"
 
     new = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
@@ -173,7 +136,10 @@ def _tables(net: hj.Network, folder: Path) -> Iterator[dict[str, Callable[[np.nd
                 per, unit = QUANTITIES[name]
                 if ids := getattr(net, f"{per}_ids"):
                     header = ["time (s)", *(f"{i} ({unit or _DIMENSIONLESS[name]})" for i in ids)]
-                    tables[name] = stack.enter_context(growing_csv(folder / f"{name}.csv", header))
+                    path = folder / f"{name}.csv"
+                    tables[name] = stack.enter_context(
+                        growing_csv(path, header, partial(other, name))
+                    )
             yield tables
     except BaseException:
         with suppress(OSError):
@@ -182,7 +148,7 @@ def _tables(net: hj.Network, folder: Path) -> Iterator[dict[str, Callable[[np.nd
         raise
 
 
-def _report(net: hj.Network, *tables: np.ndarray, path: Path) -> None:
+def _report(net: hj.Network, title: str, *tables: np.ndarray, path: Path) -> None:
     from hydrojax.plot.interactive import Layer, lines_figure, map_figure
 
     topology, (time, pressure, flow) = net.topology, tables
@@ -195,4 +161,4 @@ def _report(net: hj.Network, *tables: np.ndarray, path: Path) -> None:
         if ids and len(time) > 1:
             lines = {name: (time, column) for name, column in zip(ids, table.T, strict=True)}
             figures[heading] = lines_figure(label, lines)
-    write_report(path, "Simulation", net, figures)
+    write_report(path, title, net, figures)

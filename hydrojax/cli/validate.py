@@ -12,7 +12,7 @@ import hydrojax as hj
 from hydrojax.cli.console import UsageError, out, print_table, user_errors
 from hydrojax.cli.inputs import load
 from hydrojax.cli.options import Duration, Encoding, File, Model, ModelOption, ReportStep, Smoothing
-from hydrojax.cli.running import start_run, succeeded
+from hydrojax.cli.running import sound_rows, start_run, succeeded
 from hydrojax.errors import clock
 
 if TYPE_CHECKING:
@@ -43,7 +43,13 @@ def validate(
         rule_step = min(times.rule_step or _FINE_STEP, _FINE_STEP) if model == Model.RIGID else None
         run = start_run(net, math.inf, model, duration, report_step, smoothing, rule_step=rule_step)
         steps = {"report_step": report_step, "rule_step": rule_step}
-        if not _judge(net, succeeded(next(run)), steps, is_rigid=model == Model.RIGID):
+        result = next(run)
+        shown = result if result.ok else sound_rows(result)
+        if not result.ok and len(shown.time):
+            out.print("The run stopped, so this comparison is incomplete.", style="red")
+        agrees = len(shown.time) and _judge(net, shown, steps, is_rigid=model == Model.RIGID)
+        succeeded(result)
+        if not agrees:
             raise typer.Exit(1)
 
 
@@ -52,7 +58,7 @@ def _judge(net: hj.Network, result: hj.Result, steps: dict[str, Any], is_rigid: 
     from hydrojax.studies.judge.comparison import compare, furthest_reference
     from hydrojax.studies.judge.epanet import input_errors
 
-    options = steps | {"duration": float(result.final.time)}
+    options = steps | {"duration": float(result.final.time if result.ok else result.time[-1])}
     if is_rigid:
         options["hydraulic_step"] = _FINE_STEP
     reference = furthest_reference(net, **options)

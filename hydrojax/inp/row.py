@@ -1,9 +1,11 @@
 """One line of a file, and the values in it."""
 
 import math
+import operator
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 from hydrojax.network.params import Sign
@@ -121,7 +123,8 @@ def parse_hours(spelled: str, what: str) -> tuple[float, str | None]:
     values = [parse_number(part, what) for part in parts]
     if not all(0 <= value < 1e9 for value in values):
         raise Fault(f'{what} is "{spelled}", but must be neither negative nor that large.')
-    hours = sum(value / 60**place for place, value in enumerate(values))
+    # Added in turn, as by EPANET, which then cuts the seconds. `sum` would round otherwise.
+    hours = reduce(operator.add, (value / 60**place for place, value in enumerate(values)))
     unit = match[2].upper().replace(".", "")
     if unit == "PM" and 13 <= hours < 24:
         return hours, f'{what} is "{spelled}". It is read on the 24-hour clock.'

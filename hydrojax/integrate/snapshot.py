@@ -72,6 +72,7 @@ class Moment(NamedTuple):
     in_force: Command | None = None
     factors: Float[Array, " pattern+1"] | None = None
     limits: Limits | None = None
+    fluttering: Int[Array, " link"] | None = None
 
     @classmethod
     def of(cls, y: Snapshot, time: Time) -> "Moment":

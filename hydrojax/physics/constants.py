@@ -23,3 +23,5 @@ IMPOSSIBLE_HEAD = 1e4
 # and exceeds what leaks through a shut link.
 HEAD_TOLERANCE = 1e-6
 FLOW_TOLERANCE = 1e-4 * FOOT**3
+# With inertia, stopping that much flow is a blow that would open the device again, without end.
+RIGID_FLOW_TOLERANCE = 1e-8

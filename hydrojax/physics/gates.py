@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from hydrojax.backend.indexing import add_at, patch, take
-from hydrojax.physics.constants import FLOW_TOLERANCE, HEAD_TOLERANCE
+from hydrojax.physics.constants import HEAD_TOLERANCE
 from hydrojax.physics.problem import Limits, Passage, Point, Problem, shut_resistance
 from hydrojax.physics.system import (
     EndArray,
@@ -28,8 +28,7 @@ from hydrojax.physics.system import (
 )
 from hydrojax.physics.tanks import TankArray
 
-# Less than this, in m3/s, is not worth passing on. Shut links seep more than that without inertia.
-_TRICKLE = 1e-7
+_BALANCED = 1e-7  # m3/s
 
 
 def held(point: Point) -> TankMask:
@@ -105,7 +104,7 @@ def passages(problem: Problem, point: Point) -> TankArray:
     assert point.gate is not None and point.passage is not None
     (full, empty), was, (least, most) = problem.limits, point.passage, _intake(problem)
     inflow, receives = problem.system.tank_inflow(point.flow), _receives(problem, point)
-    trickle = _trickle(problem) / 100
+    trickle = problem.flow_tolerance / 100
     reaching = jnp.where(full & (inflow > most + trickle), Passage.FULL, Passage.FREE)
     reaching = jnp.where(empty & (inflow < least - trickle), Passage.EMPTY, reaching)
     holding = jnp.where(point.gate * was < -HEAD_TOLERANCE, Passage.FREE, was)
@@ -129,7 +128,7 @@ def with_gates(system: System, point: Point, limits: Limits) -> Point:
     """`point`, with the gates that its flows imply, and no head lost in them as yet."""
     into = system.into_tanks(jnp.where(point.shut, 0.0, point.flow))
     inflow, through = system.tank_inflow(point.flow), _sum_by_tank(system, jnp.abs(into))
-    balanced = (jnp.abs(inflow) <= _TRICKLE) & (through > _TRICKLE)
+    balanced = (jnp.abs(inflow) <= _BALANCED) & (through > _BALANCED)
     passage = jnp.where(balanced, 1.0 * limits.full - limits.empty, Passage.FREE)
     return dataclasses.replace(
         point, gate=jnp.zeros_like(inflow), passage=passage, leaving=1.0 * (into < 0)
@@ -156,11 +155,9 @@ def _receives(problem: Problem, point: Point) -> TankMask:
     )
     entering = _sum_by_tank(system, jnp.maximum(into, 0.0)) - demand
     leaving = _sum_by_tank(system, jnp.maximum(-into, 0.0)) + demand
-    return (empty & (entering > _trickle(problem))) | (full & (leaving > _trickle(problem)))
-
-
-def _trickle(problem: Problem) -> float:
-    return FLOW_TOLERANCE if problem.inertia is None else _TRICKLE
+    return (empty & (entering > problem.flow_tolerance)) | (
+        full & (leaving > problem.flow_tolerance)
+    )
 
 
 def _sum_by_tank(system: System, values: EndArray) -> TankArray:

@@ -10,7 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from hydrojax.backend.indexing import take
 from hydrojax.network.topology import Topology, ValveKind
-from hydrojax.physics.constants import IMPOSSIBLE_HEAD, RIGID_SHUT_RESISTANCE, SHUT_RESISTANCE
+from hydrojax.physics.constants import (
+    FLOW_TOLERANCE,
+    IMPOSSIBLE_HEAD,
+    RIGID_FLOW_TOLERANCE,
+    RIGID_SHUT_RESISTANCE,
+    SHUT_RESISTANCE,
+)
 from hydrojax.physics.outlets import OutletArray, Outlets
 from hydrojax.physics.patterns import junction_demand, patterned
 from hydrojax.physics.pumps import PumpArray
@@ -196,6 +202,10 @@ class Problem(eqx.Module):
         With inertia it is far higher, because a step's heads may hold a real impulse.
         """
         return IMPOSSIBLE_HEAD * shut_resistance(self.inertia) / SHUT_RESISTANCE
+
+    @property
+    def flow_tolerance(self) -> float:
+        return FLOW_TOLERANCE if self.inertia is None else RIGID_FLOW_TOLERANCE
 
     @property
     def free(self) -> Bool[np.ndarray, " node"]:

@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from hydrojax.backend.indexing import patch, take
 from hydrojax.network.topology import ValveKind
-from hydrojax.physics.constants import FLOW_TOLERANCE, HEAD_TOLERANCE, IMPOSSIBLE_HEAD
+from hydrojax.physics.constants import HEAD_TOLERANCE, IMPOSSIBLE_HEAD
 from hydrojax.physics.gates import at_ends, ways
 from hydrojax.physics.outlets import OutletArray
 from hydrojax.physics.problem import Mode, Point, Problem
@@ -61,9 +61,8 @@ def _one_way(
 ) -> LinkArray:
     """Shut against flow in a barred direction, and open when pushed in an allowed one."""
     push = drive(problem, drop)
-    barred = (~forward & (point.flow > FLOW_TOLERANCE)) | (
-        ~backward & (point.flow < -FLOW_TOLERANCE)
-    )
+    barred = jnp.where(point.flow > 0, ~forward, ~backward)
+    barred &= jnp.abs(point.flow) > problem.flow_tolerance
     pushed = (forward & (push > HEAD_TOLERANCE)) | (backward & (push < -HEAD_TOLERANCE))
     is_open = jnp.where(point.shut, pushed | (forward & backward), ~barred & (forward | backward))
     return is_open.astype(float)

@@ -91,8 +91,8 @@ def _unrest(topology: Topology, table: np.ndarray) -> Iterator[str]:
     if (links := chatter >= 0).any():
         yield (
             f"{name_links(topology, links)} kept switching back and forth, first at "
-            f"{clock(chatter[links].min())}. Look for controls or rules that undo each other, and "
-            "set their thresholds further apart."
+            f"{clock(chatter[links].min())}. The run went on without following every switch. "
+            "If controls or rules undo each other, set their thresholds further apart."
         )
     if (links := _over_links(topology, undone) >= 0).any():
         yield (

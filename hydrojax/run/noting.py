@@ -57,6 +57,8 @@ def _troubles(problem: Problem, point: Point, demand: NodeArray) -> Bool[Array, 
 def _unrest(operation: Operation, y: Moment) -> Float[Array, " unrest"]:
     topology = operation.system.topology
     chatter = operation.over(jnp.full(len(topology.link_ids), UNSEEN, jnp.int32), y.chatter.since)
+    if y.fluttering is not None:
+        chatter = _least(chatter, y.fluttering)
     undone = jnp.full(len(topology.pump_ids), UNSEEN, float)
     patterned = operation.wiring.patterned.link
     if (both := np.isin(patterned, np.append(topology.controls.link, topology.rules.link))).any():

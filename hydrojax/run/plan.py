@@ -198,8 +198,8 @@ def _require_memory(topology: Topology, stops: int, reports: int, save: Save) ->
     needed = 8 * (3 * stops + reports * columns)
     if needed > 2**28 and needed > (memory := device_memory()):
         raise SimulationError(
-            f"The result's {stops:,} rows would take {needed / 1e9:,.0f} GB, but there are "
-            f"{memory / 1e9:,.0f} GB of memory. Shorten `duration`, lengthen `report_step`, or "
+            f"The result's {stops:,} rows would take {needed / 1e9:,.1f} GB, but there are "
+            f"{memory / 1e9:,.1f} GB of memory. Shorten `duration`, lengthen `report_step`, or "
             "`save` less."
         )
 

@@ -32,10 +32,13 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[str | f
 
 
 @contextmanager
-def growing_csv(path: Path, header: Sequence[str]) -> Iterator[Callable[[np.ndarray], None]]:
-    """As `write_csv`, with a function that adds rows of numbers. The file appears at the end."""
+def growing_csv(
+    path: Path, header: Sequence[str], instead: Callable[[], Path | None]
+) -> Iterator[Callable[[np.ndarray], None]]:
+    """As `write_csv`, with a function that adds rows of numbers. The file appears at the end,
+    at `path` unless another is wanted `instead`."""
     line = b",".join([b"%.10g"] * len(header)) + b"\n"
-    with replacing(path) as write:
+    with replacing(path, instead) as write:
         write(_encoded(header, ()))
         yield lambda rows: write(b"".join([line % tuple(row.tolist()) for row in rows]))
 

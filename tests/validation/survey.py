@@ -1,4 +1,4 @@
-"""Run public networks beside EPANET: python tests/validation/survey.py FOLDER [NAME ...]
+"""Run public networks, in both models: python tests/validation/survey.py FOLDER [NAME ...]
 
 FOLDER has a manifest.csv that says how far EPANET's answer can serve as a reference for each file.
 Prints a table, and exits with 1 if any file has an outcome that is not accounted for.
@@ -10,7 +10,7 @@ import os
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
 from pathlib import Path
 
@@ -23,12 +23,15 @@ from hydrojax.studies.judge.comparison import compare
 from hydrojax.studies.judge.epanet import run_epanet
 from hydrojax.studies.judge.explanation import explain
 
+DAY, MOST_STEPS = 86400.0, 15_000
+
 
 @dataclass
 class Outcome:
     name: str
     verdict: str  # agrees, EPANET errs, solved, stops, refused, or UNEXPLAINED
     detail: str
+    rigid: str = ""
 
 
 def manifest(folder):
@@ -36,7 +39,7 @@ def manifest(folder):
         return {row["file"].removesuffix(".inp"): row for row in csv.DictReader(stream)}
 
 
-def survey(folder, name):
+def survey(folder, name, rigid=False):
     entry = manifest(folder)[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hj.InpWarning)
@@ -47,14 +50,43 @@ def survey(folder, name):
             return Outcome(
                 name, verdict, str(error).splitlines()[0].replace(f"{folder}{os.sep}", "")
             )
-    result = hj.simulate(net, model="quasi-steady", duration=86400.0, save=AUDITED, throw=False)
+    outcome = beside_epanet(net, name, entry)
+    if rigid:
+        outcome.rigid = rigid_day(net, "continue" if outcome.verdict == "stops" else "stop")
     jax.clear_caches()
+    return outcome
+
+
+def rigid_day(net, shortage):
+    """Its steps, and the most by which a tank's mean level is off that at 10 s steps."""
+    options = {"duration": DAY, "report_step": 900.0, "shortage": shortage, "throw": False}
+    rigid = hj.simulate(net, **options)
+    if not rigid.ok or rigid.steps > MOST_STEPS:
+        return f"UNEXPLAINED: {int(rigid.steps):,} steps. {rigid.failure.explain()}"
+    if not net.tank_ids:
+        return f"{int(rigid.steps):,}"
+    fine = hj.simulate(net, model="quasi-steady", hydraulic_step=10.0, **options)
+    if not fine.ok:
+        return f"{int(rigid.steps):,}; at 10 s steps: {fine.failure.explain()}"
+    apart = np.asarray(rigid.head - fine.head)[:, net.topology.tanks].mean(axis=0)
+    return f"{int(rigid.steps):,}, {np.abs(apart).max():.3f} m"
+
+
+def beside_epanet(net, name, entry):
+    run = partial(hj.simulate, net, model="quasi-steady", duration=DAY, save=AUDITED, throw=False)
+    result = run()
     if np.isfinite(result.head[0]).all() and (found := hj.audit(net, result)):
         return Outcome(name, "UNEXPLAINED", f"ours {found[0]}")
     if result.failure.reason not in (hj.Reason.NONE, hj.Reason.CUT_OFF, hj.Reason.IMPOSSIBLE_HEAD):
         return Outcome(name, "UNEXPLAINED", result.failure.explain())
     if not entry["compare_until_s"]:
-        return Outcome(name, "solved" if result.ok else "stops", result.failure.explain())
+        if result.ok:
+            return Outcome(name, "solved", "")
+        onward = run(shortage="continue")
+        if wrong := onward.failure.explain() or hj.audit(net, onward)[:1]:
+            return Outcome(name, "UNEXPLAINED", f"going on: {wrong}")
+        cause = result.failure.explain().partition(" To go on")[0]
+        return Outcome(name, "stops", f"{cause} Going on, {onward.unmet.sum():,.0f} m3 is unmet.")
 
     options = {"duration": float(entry["compare_until_s"]), "accuracy": float(entry["accuracy"])}
     comparison = compare(result, run_epanet(net, **options))
@@ -70,13 +102,13 @@ def survey(folder, name):
 
 
 def main(folder, names):
-    print("| network | outcome | detail |\n|---|---|---|")
+    print("| network | outcome | detail | rigid |\n|---|---|---|---|")
     unexplained = 0
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(os.cpu_count() or 1, 8), context) as pool:
-        for outcome in pool.map(partial(survey, folder), names or manifest(folder)):
-            print(f"| {outcome.name} | {outcome.verdict} | {outcome.detail} |", flush=True)
-            unexplained += outcome.verdict == "UNEXPLAINED"
+        for outcome in pool.map(partial(survey, folder, rigid=True), names or manifest(folder)):
+            print(row := f"| {' | '.join(astuple(outcome))} |", flush=True)
+            unexplained += "UNEXPLAINED" in row
     return 1 if unexplained else 0
 
 

@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from hydrojax.backend.barriers import materialised, recomputed
 from hydrojax.backend.indexing import patch, select
 from hydrojax.integrate.marching import Count, March, Way, march
 from hydrojax.integrate.rigid.dirk import Dirk, Sdirk3
 from hydrojax.integrate.rigid.events import measure_gaps, start_scheduled_ramps
+from hydrojax.integrate.rigid.flutter import Flutter
 from hydrojax.integrate.rigid.hurrying import recourse, settled
 from hydrojax.integrate.rigid.stages import Roots
 from hydrojax.integrate.rigid.stepsize import Pace, Ruling, StepSizes
@@ -95,6 +96,7 @@ class Rigid(eqx.Module):
             horizon=jnp.where(given, time + JUMP_STEP, NEVER),
             abrupt=time - 1,
             resort=jnp.zeros((), jnp.int32),
+            flutter=Flutter.none(len(point.flow)),
         )
         y = start_scheduled_ramps(self.dynamics, y, None, time)
         return y, self.sizes.first(self.dynamics, y, time, self.dt0)
@@ -102,13 +104,13 @@ class Rigid(eqx.Module):
     def advance(
         self, y: Transient, memory: Pace, t0: Time, t1: Time, way: Way, max_steps: Count
     ) -> tuple[Transient, Pace, Count]:
-        start = _Stride(t0, y, memory, jnp.asarray(NEVER), jnp.zeros(len(y.point.flow), jnp.int32))
-        steps, (time, y, memory, _, flips) = march(
+        start = _Stride(t0, y, memory, jnp.asarray(NEVER))
+        steps, (time, y, memory, _) = march(
             March(_step, _unfinished, way), (self, t1), start, max_steps
         )
         point = recomputed(Dynamics.consistent, self.dynamics, y, t1)
         point = dataclasses.replace(y.point, head=jnp.where(t1 >= t0, point.head, y.point.head))
-        busy = flips > 1
+        busy = y.flutter.changes > 1
         busy |= self.operation.over(
             jnp.zeros_like(busy), (y.switched > t0) & (y.chatter.streak > 0)
         )
@@ -118,7 +120,10 @@ class Rigid(eqx.Module):
     def moment(self, y: Transient, time: Time) -> Moment:
         factors = self.dynamics.factors(y, time)
         return Moment.of(y, time)._replace(
-            in_force=y.command_at(time), factors=factors, limits=y.limits
+            in_force=y.command_at(time),
+            factors=factors,
+            limits=y.limits,
+            fluttering=y.flutter.since,
         )
 
     def problem(self, moment: Moment) -> Problem:
@@ -127,14 +132,12 @@ class Rigid(eqx.Module):
 
 
 class _Stride(NamedTuple):
-    """After a step that was rejected, `retry` is where the next ends. `flips` counts the steps in
-    which each link has changed its mode."""
+    """After a step that was rejected, `retry` is where the next ends."""
 
     time: Time
     y: Transient
     pace: Pace
     retry: Time
-    flips: Int[Array, " link"]
 
 
 def _unfinished(args: tuple[Rigid, Time], state: _Stride) -> Array:
@@ -145,7 +148,7 @@ def _unfinished(args: tuple[Rigid, Time], state: _Stride) -> Array:
 def _step(
     args: tuple[Rigid, Time], state: _Stride, found: tuple[Roots, Ruling] | None
 ) -> tuple[_Stride, tuple[Roots, Ruling]]:
-    (model, until), (t0, y, pace, retry, flips) = args, state
+    (model, until), (t0, y, pace, retry) = args, state
     dynamics, sizes = model.dynamics, model.sizes
     fresh = sizes.landing(dynamics, y, t0, until, pace.wanted)
     t1, wanted = materialised(select(retry < NEVER, (retry, pace.wanted), fresh))
@@ -158,7 +161,7 @@ def _step(
     keep = ruling.accurate & (sooner >= NEVER)
     again = jnp.maximum(jnp.minimum(sooner, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
     retry = jnp.where(keep | (resort <= t0), NEVER, jnp.minimum(again, t1))
-    flips += keep & (y1.point.mode != y.point.mode)
+    y1 = dataclasses.replace(y1, flutter=y.flutter.noting(y1.point.mode != y.point.mode, t1))
     time, y = select(keep, (t1, settled(dynamics, y, y1, (t0, t1))), (t0, anew))
     y = dataclasses.replace(y, fault=y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time))
-    return _Stride(time, y, ruling.pace, retry, flips), (roots, ruling)
+    return _Stride(time, y, ruling.pace, retry), (roots, ruling)

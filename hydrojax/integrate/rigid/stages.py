@@ -65,7 +65,10 @@ class Roots(NamedTuple):
 
 
 class _Stages(NamedTuple):
-    """What the stages of one step share. Stage `i` is at `c[i]` of the step, and has row `a[i]`."""
+    """What the stages of one step share. Stage `i` is at `c[i]` of the step, and has row `a[i]`.
+
+    Those of a `jump` step, or of one through flutter, are implicit `euler`, and have no error.
+    """
 
     dynamics: Dynamics
     y: Transient
@@ -73,6 +76,7 @@ class _Stages(NamedTuple):
     t1: Time
     dt: Time
     jump: Flag
+    euler: Flag
     a: Float[Array, "stage rate"]
     c: Float[Array, " stage"]
 
@@ -115,9 +119,9 @@ def take_step(
     euler = np.tril(np.ones((count + 1, count + 1)))[1:] * (np.arange(count + 1) > 0) / count
     a, volume = np.array(tableau.a), system.tanks.volume(y.point.head[system.topology.tanks])
     c = (np.append(rows.sum(axis=1)[:-1], 1.0) for rows in (euler, a))
-    stages = _Stages(
-        dynamics, y, volume, t1, dt, jump, jnp.where(jump, euler, a), jnp.where(jump, *c)
-    )
+    plain = jump | (t0 < y.flutter.coarse_until)
+    rows = jnp.where(plain, euler, a), jnp.where(plain, *c)
+    stages = _Stages(dynamics, y, volume, t1, dt, jump, plain, *rows)
     rates = jax.tree.map(lambda k: jnp.concatenate([k[None], jnp.zeros((count, *k.shape))]), first)
     if roots is None:
         point, rates, roots, size = _solved(stages, rates, np.array(tableau.error))
@@ -143,7 +147,7 @@ def _solved(
     def stage(carry: tuple, i: Array) -> tuple[tuple, Point]:
         last, rates, outcome = carry
         problem, time = stages.problem(rates, i)
-        ahead = jnp.where(stages.jump, 0.0, dt * row_of(jnp.diff(stages.c, prepend=0.0), i))
+        ahead = jnp.where(stages.euler, 0.0, dt * row_of(jnp.diff(stages.c, prepend=0.0), i))
         flow = last.point.flow + jnp.where(last.point.shut, 0.0, ahead * row_of(rates.flow, i))
         guess, skip = dataclasses.replace(last.point, flow=flow), y.fault.failed | ~last.converged
         found = find_root(problem, guess, jnp.zeros_like(last.cycling), skip)
@@ -186,7 +190,7 @@ def _judged(
         short |= starts_rationing(y.point, root.point)
     flow, level = _filtered(problem, root, raw)
     velocity, level = (
-        jnp.where(stages.jump, 0.0, jnp.where(root.converged & ~jnp.isnan(x), x, jnp.inf))
+        jnp.where(stages.euler, 0.0, jnp.where(root.converged & ~jnp.isnan(x), x, jnp.inf))
         for x in (flow / stages.dynamics.unit_flow, level)
     )
     return (fault, short, root.converged & is_strained(problem, root.point)), (velocity, level)

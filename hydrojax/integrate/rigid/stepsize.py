@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from hydrojax.integrate.rigid.events import narrowest_ramp, next_break
+from hydrojax.integrate.rigid.flutter import COARSE_STEP
 from hydrojax.integrate.rigid.stages import StepError
 from hydrojax.integrate.rigid.transient import JUMP_STEP, SHORTEST_RAMP, Dynamics, Transient
 from hydrojax.physics.patterns import INSTANT, NEVER, Time
@@ -57,6 +58,7 @@ class StepSizes(eqx.Module):
         stop = jnp.where(stop < until - INSTANT, stop, until)
         if self.controller is not None:
             wanted = jnp.minimum(wanted, self._rounded(narrowest / _STEPS_PER_RAMP))
+            wanted = jnp.where(time < y.flutter.coarse_until, COARSE_STEP, wanted)
         step = jnp.where(narrowest <= 2 * SHORTEST_RAMP, JUMP_STEP, wanted)
         return jnp.where(time + step < stop - 2 * INSTANT, time + step, stop), wanted
 

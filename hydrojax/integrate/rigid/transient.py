@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from hydrojax.integrate.rigid.flutter import Flutter
 from hydrojax.integrate.snapshot import Snapshot
 from hydrojax.operate.commands import Command
 from hydrojax.operate.operation import ControlArray, Operation
@@ -43,6 +44,7 @@ class Transient(Snapshot):
     horizon: Time
     abrupt: Time
     resort: Int[Array, ""]
+    flutter: Flutter
 
     def command_at(self, time: Time) -> Command:
         under_way = ramp(self.origin, self.command, (time - self.begin) / (self.end - self.begin))

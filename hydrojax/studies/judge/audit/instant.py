@@ -16,7 +16,10 @@ AUDITED = ("head", "flow", "status", "opening", "setting")
 
 @dataclass
 class Instant:
-    """SI values. `told_shut` links are closed by command. `regulating` valves have a setting."""
+    """SI values. `told_shut` links are closed by command. `regulating` valves have a setting.
+
+    The run has owned that the junctions which are `short` do not get all their demand.
+    """
 
     head: Float[np.ndarray, " node"]
     flow: Float[np.ndarray, " link"]
@@ -24,6 +27,7 @@ class Instant:
     setting: Float[np.ndarray, " link"]
     told_shut: Bool[np.ndarray, " link"]
     regulating: Bool[np.ndarray, " link"]
+    short: Bool[np.ndarray, " junction"] | bool = False
 
 
 def ours(result: Result | State, row: int) -> Instant:
@@ -35,7 +39,9 @@ def ours(result: Result | State, row: int) -> Instant:
     freed = topology.initial_status == Status.OPEN
     for table in (topology.controls, topology.rules):
         freed[table.link[table.action == Action.OPEN]] = True
-    return Instant(head, flow, status, setting, opening == 0, (status == Status.ACTIVE) | ~freed)
+    since, regulating = np.asarray(result.short_since), (status == Status.ACTIVE) | ~freed
+    short = (since >= 0) & (since <= np.atleast_1d(result.time)[row] + 0.5)
+    return Instant(head, flow, status, setting, opening == 0, regulating, short)
 
 
 def setting_units(net: Network) -> Float[np.ndarray, " link"]:

@@ -1,6 +1,8 @@
 """The law of each open link, and the conditions of each valve."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -13,29 +15,57 @@ from hydrojax.studies.judge.audit.scene import CFS, Scene
 from hydrojax.studies.judge.audit.shut import shut_breach
 from hydrojax.studies.judge.audit.violation import Breach
 
+_LAWS = "head loss", "pump curve", "pump power"
+
 
 def link_breaches(scene: Scene) -> Iterator[tuple[str, Breach]]:
-    topology, tolerance = scene.topology, scene.flow_tolerance
-    pipe_loss, trickling = laws.pipe_loss(scene, scene.cfs[topology.pipes]), _trickle_loss(scene)
-    for link, flow in enumerate(scene.at.flow.tolist()):
-        source, sink = topology.start[link], topology.end[link]
-        if flow < 0:
-            source, sink = sink, source
-        if scene.at.status[link] == Status.CLOSED:
-            breach = shut_breach(scene, link)
-        elif abs(flow) > tolerance and (scene.empty[source] or scene.full[sink]):
-            breach = Breach("flow past a tank limit", abs(flow), "m3/s")
-        elif abs(flow) < 1e-8 and abs(scene.drop[link]) < trickling[link]:
-            breach = None  # so resistant that any head drop fits within the flow's tolerance
-        elif link < topology.pipes.stop:
-            backward = _reversed(scene, link) if topology.check_valve[link] else None
-            breach = backward or _law(scene, link, pipe_loss[link])
-        elif link < topology.pumps.stop:
-            breach = _reversed(scene, link) or _pump(scene, link)
-        else:
-            breach = _valve(scene, link)
-        if breach:
+    topology, flow, tolerance = scene.topology, scene.at.flow, scene.flow_tolerance
+    check = partial(_link, laws.pipe_loss(scene, scene.cfs[topology.pipes]), _trickle_loss(scene))
+    inflow = np.zeros(len(scene.at.head))
+    np.add.at(inflow, topology.end, flow)
+    np.add.at(inflow, topology.start, -flow)
+    inflow[topology.tanks] -= scene.params["tank_demand"]
+    source, sink = np.where(
+        flow < 0, [topology.end, topology.start], [topology.start, topology.end]
+    )
+    is_open, scene = scene.at.status != Status.CLOSED, copy.copy(scene)
+    scene.drop, past = scene.drop.copy(), np.zeros(len(flow), bool)
+    for tank in np.flatnonzero(scene.empty | scene.full).tolist():
+        for at_limit, ends, sign in ((scene.empty, source, 1), (scene.full, sink, -1)):
+            links = at_limit[tank] & is_open & (ends == tank)
+            past |= links & (np.abs(flow) > tolerance) & (sign * inflow[tank] < -tolerance)
+            if abs(inflow[tank]) <= tolerance:
+                _throttle(scene, np.flatnonzero(links), check)
+    for link in range(len(flow)):
+        beyond = Breach("flow past a tank limit", abs(flow[link]), "m3/s")
+        if breach := beyond if past[link] else check(scene, link):
             yield topology.link_ids[link], breach
+
+
+def _throttle(
+    scene: Scene, links: np.ndarray, check: Callable[[Scene, int], Breach | None]
+) -> None:
+    """A tank at a limit that passes on just what it gets throttles these links, all by one head.
+
+    That is what the first of them misses its law by. If it is a gain, the miss doubles.
+    """
+    misses = (check(scene, link) for link in links.tolist())
+    lost = next((miss.size for miss in misses if miss and miss.equation in _LAWS), 0.0)
+    scene.drop[links] -= lost * np.where(scene.at.flow[links] < 0, -1, 1)
+
+
+def _link(pipe_loss: np.ndarray, trickling: np.ndarray, scene: Scene, link: int) -> Breach | None:
+    topology = scene.topology
+    if scene.at.status[link] == Status.CLOSED:
+        return shut_breach(scene, link)
+    if abs(scene.at.flow[link]) < 1e-8 and abs(scene.drop[link]) < trickling[link]:
+        return None  # so resistant that any head drop fits within the flow's tolerance
+    if link < topology.pipes.stop:
+        backward = _reversed(scene, link) if topology.check_valve[link] else None
+        return backward or _law(scene, link, pipe_loss[link])
+    if link < topology.pumps.stop:
+        return _reversed(scene, link) or _pump(scene, link)
+    return _valve(scene, link)
 
 
 def _trickle_loss(scene: Scene) -> Float[np.ndarray, " link"]:

@@ -9,6 +9,7 @@ from hydrojax.studies.judge.audit.scene import FT, Scene
 from hydrojax.studies.judge.audit.violation import Breach
 
 PerNode = Float[np.ndarray, " node"]
+_DRY = 0.1  # m. Only below this pressure can a junction be short of water.
 
 
 def junction_breaches(scene: Scene, time: float) -> Iterator[tuple[str, Breach]]:
@@ -19,6 +20,9 @@ def junction_breaches(scene: Scene, time: float) -> Iterator[tuple[str, Breach]]
     least, most = (
         _outflow(scene, asked, scene.pressure + side * scene.head_tolerance) for side in (-1, 1)
     )
+    if not topology.options.pressure_driven:
+        dry = scene.at.short & (scene.pressure[topology.junctions] < _DRY + scene.head_tolerance)
+        least[topology.junctions] -= np.where(dry, np.maximum(asked[topology.junctions], 0), 0)
     miss = np.maximum(least - inflow, inflow - most)[topology.junctions]
     for node in np.flatnonzero(miss > scene.flow_tolerance):
         yield topology.node_ids[node], Breach("mass balance", miss[node], "m3/s")

@@ -1,0 +1,46 @@
+"""A bound on the steps that a fluttering device can cost.
+
+If a check valve, pump or regulator changes its mode many times a second, no step that resolves it
+is of any use. The run then takes steps of implicit Euler for a while, which average it out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from hydrojax.backend.reductions import fused_any
+from hydrojax.integrate.unrest import UNSEEN, first_time
+from hydrojax.physics.patterns import Time
+from hydrojax.physics.system import LinkMask
+
+# So many changes of one link, within so many seconds, are flutter.
+_CHANGES, _WINDOW = 24, 10
+COARSE_STEP, _COARSE_FOR = 8.0, 1800  # seconds
+
+
+class Flutter(NamedTuple):
+    """Each link's `changes` in the window that ends at `count_until`, and the time `since` which it
+    is known to flutter. Times are whole seconds, which cost the derivatives nothing."""
+
+    changes: Int[Array, " link"]
+    since: Int[Array, " link"]
+    count_until: Int[Array, ""]
+    coarse_until: Int[Array, ""]
+
+    @classmethod
+    def none(cls, links: int) -> "Flutter":
+        never = jnp.full((), UNSEEN, jnp.int32)
+        return cls(jnp.zeros(links, jnp.int32), jnp.full(links, never), never, never)
+
+    def noting(self, changed: LinkMask, time: Time) -> "Flutter":
+        now = lax.stop_gradient(time).astype(jnp.int32)
+        counting = now < self.count_until
+        changes = jnp.where(counting, self.changes, 0) + changed
+        return Flutter(
+            changes,
+            first_time(self.since, changes >= _CHANGES, time),
+            jnp.where(counting, self.count_until, now + _WINDOW),
+            jnp.where(fused_any(changes >= _CHANGES), now + _COARSE_FOR, self.coarse_until),
+        )
