@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hydrojax.backend.indexing import patch, put, take
-from hydrojax.backend.reductions import stable_min
+from hydrojax.backend.reductions import fused_any, stable_min
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
 from hydrojax.integrate.unrest import CHATTER, QUICK, patience
 from hydrojax.operate.commands import NONE, Command
@@ -25,7 +25,7 @@ from hydrojax.solve.steady import LEVEL_ROUNDING
 
 Gaps = Float[Array, " guard"]
 _LOCATED_WITHIN = 1e-5  # seconds
-_LONGEST_HOLD = 900.0  # seconds
+_LONGEST_HOLD = 1200.0  # seconds
 _NO_BAND = 1e-3  # metres
 
 
@@ -166,7 +166,12 @@ def _obeyed(
     least = jnp.where(poised, _LONGEST_HOLD, dynamics.width) + _hold(dynamics, y)
     waited = patience(operation, dynamics.rule_step, least)
     chatter = y.chatter.noting(changed, t1 - y.switched <= waited, t1)
-    y = dataclasses.replace(y, switched=jnp.where(changed, t1, y.switched), chatter=chatter)
+    flutter = y.flutter.coarse(
+        fused_any(changed & (chatter.streak >= CHATTER)), t1 + 2 * dynamics.width
+    )
+    y = dataclasses.replace(
+        y, switched=jnp.where(changed, t1, y.switched), chatter=chatter, flutter=flutter
+    )
     return _restart(y, t1, command, changed, t1, t1 + dynamics.width)
 
 

@@ -1,7 +1,8 @@
 """A bound on the steps that a fluttering device can cost.
 
 If a check valve, pump or regulator changes its mode many times a second, no step that resolves it
-is of any use. The run then takes steps of implicit Euler for a while, which average it out.
+is of any use. The run then takes steps of implicit Euler for a while, which average it out. So
+it does through the ramps of a link whose controls chatter.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from hydrojax.backend.reductions import fused_any
 from hydrojax.integrate.unrest import UNSEEN, first_time
 from hydrojax.physics.patterns import Time
 from hydrojax.physics.system import LinkMask
+from hydrojax.solve.convergence import Flag
 
 # So many changes of one link, within so many seconds, are flutter.
 _CHANGES, _WINDOW = 24, 10
@@ -42,5 +44,9 @@ class Flutter(NamedTuple):
             changes,
             first_time(self.since, changes >= _CHANGES, time),
             jnp.where(counting, self.count_until, now + _WINDOW),
-            jnp.where(fused_any(changes >= _CHANGES), now + _COARSE_FOR, self.coarse_until),
-        )
+            self.coarse_until,
+        ).coarse(fused_any(changes >= _CHANGES), time + _COARSE_FOR)
+
+    def coarse(self, wanted: Flag, until: Time) -> "Flutter":
+        later = jnp.maximum(self.coarse_until, lax.stop_gradient(until).astype(jnp.int32))
+        return self._replace(coarse_until=jnp.where(wanted, later, self.coarse_until))

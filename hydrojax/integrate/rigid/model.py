@@ -161,7 +161,7 @@ def _step(
     keep = ruling.accurate & (sooner >= NEVER)
     again = jnp.maximum(jnp.minimum(sooner, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
     retry = jnp.where(keep | (resort <= t0), NEVER, jnp.minimum(again, t1))
-    y1 = dataclasses.replace(y1, flutter=y.flutter.noting(y1.point.mode != y.point.mode, t1))
+    y1 = dataclasses.replace(y1, flutter=y1.flutter.noting(y1.point.mode != y.point.mode, t1))
     time, y = select(keep, (t1, settled(dynamics, y, y1, (t0, t1))), (t0, anew))
     y = dataclasses.replace(y, fault=y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time))
     return _Stride(time, y, ruling.pace, retry), (roots, ruling)
