@@ -14,13 +14,15 @@ from hydrojax.network.graph import anchored, supplied
 from hydrojax.network.network import Network
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology, ValveKind
-from hydrojax.physics.constants import CREEPING_VELOCITY
+from hydrojax.physics.constants import CREEPING_VELOCITY, FLOW_TOLERANCE
+from hydrojax.physics.outlets import RATIONED_WITHIN
 from hydrojax.physics.problem import Mode
 from hydrojax.physics.system import System
 from hydrojax.run.failure import name_links
 from hydrojax.run.result import State, unknowns
 from hydrojax.solve.newton import find_root
 from hydrojax.solve.root import Root
+from hydrojax.solve.steady import LEVEL_ROUNDING
 
 
 class Finding(NamedTuple):
@@ -68,6 +70,17 @@ def check_assumptions(net: Network, point: State) -> list[Finding]:
     note_links("slope", still, text)
     text = "A setting is held by {}, so the energy identity does not apply."
     note_links("passive", held, text)
+
+    level, passing = np.asarray(point.pressure)[topology.tanks], is_tank.copy()
+    room = np.minimum(level - net.params.tank_min_level, net.params.tank_max_level - level)
+    passing[topology.tanks] = np.asarray(room) <= LEVEL_ROUNDING
+    passing &= np.isin(np.arange(len(passing)), [topology.start[is_open], topology.end[is_open]])
+    text = "Water moves through {} at a limit. The linear model has no limits, and no throttling."
+    note_nodes("limit", "tank", passing & (np.abs(point.demand) <= FLOW_TOLERANCE), text)
+    dry = np.asarray(point.short_since) >= 0
+    dry &= np.asarray(point.pressure)[topology.junctions] < RATIONED_WITHIN
+    text = "There is a shortage at {}, but the linear model has every demand met."
+    note_nodes("limit", "junction", dry & (not topology.options.pressure_driven), text)
 
     loose = is_tank & ~anchored(topology, is_open & ~held)
     text = "No open path leads from {} to a reservoir, so a change of level need never recover."

@@ -69,13 +69,13 @@ class Swing(NamedTuple):
     ) -> "Swing":
         """A step in which a level's own `rise` turned its inflow round has overshot the balance.
 
-        A turn proves nothing if some link `switched`, or if the `demand` could explain it.
+        A turn proves nothing if the flow that was `switched`, or the `demand`, could explain it.
         Flow goes with the root of the head, so the swing goes with the square of the step.
         """
         (t0, t1), (old, new), rise, demand = lax.stop_gradient((times, inflows, rise, demand))
         turned = (old * new < 0) & (jnp.abs(rise) > _SWING)
-        explained = (old - new) * (demand - self.demand) > (new - old) ** 2 / 2
-        turns = jnp.where(turned, self.turns + ~(switched | explained), 0)
+        cause = switched + jnp.maximum(jnp.sign(old - new) * (demand - self.demand), 0.0)
+        turns = jnp.where(turned, self.turns + (2 * cause < jnp.abs(new - old)), 0)
         calm = 1e3 * (t1 - t0) * jnp.sqrt(_CALM / jnp.maximum(jnp.abs(rise), _SWING))
         swings = turns >= _TURNS
         step = jnp.where(swings, jnp.minimum(self.step, calm.astype(jnp.int32)), self.step)

@@ -20,7 +20,7 @@ from hydrojax.physics.shapes import signed_power
 
 OutletArray = Float[Array, " outlet"]
 _SOFTNESS = 1e-5
-_RATIONED_WITHIN = 0.1  # metres of pressure, between none of a demand and all of it
+RATIONED_WITHIN = 0.1  # metres of pressure, between none of a demand and all of it
 _ORIFICE = 0.6 * (2 * EPANET_GRAVITY) ** 0.5
 
 
@@ -79,7 +79,7 @@ class Outlets(eqx.Module):
         self.scale = jnp.concatenate(scales)
         least, required = params.minimum_pressure, params.required_pressure
         if topology.options.rations:
-            least, required = 0.0, _RATIONED_WITHIN
+            least, required = 0.0, RATIONED_WITHIN
         least = jnp.where(layout.is_demand, least, 0.0)
         self.threshold = params.elevation[layout.junction] + least
         self.span = jnp.where(layout.is_demand, required - least, 1.0)

@@ -7,7 +7,7 @@ from pathlib import Path
 import interface
 import numpy as np
 import pytest
-from scenarios import INPUTS, scenario
+from scenarios import INPUTS, scenario, whole
 
 import hydrojax as hj
 
@@ -66,3 +66,14 @@ def test_a_released_sweep_folder_opens_and_goes_on(tmp_path):
     assert resumed.failures == fresh.failures
     np.testing.assert_array_equal(resumed.values["head"][done], stored.values["head"][done])
     np.testing.assert_allclose(resumed.values["head"], fresh.values["head"], rtol=1e-12)
+
+
+def test_a_released_sweep_of_whole_results_goes_on_though_they_now_hold_more(tmp_path):
+    """It too was stopped with its last chunk still to run."""
+    folder = shutil.copytree(HERE / "sweep-1-whole", tmp_path / "sweep")
+    assert hj.read_sweep(folder).ok.sum() == 15
+    fresh, resumed = hj.sweep(whole, INPUTS), hj.sweep(whole, INPUTS, folder=folder)
+    assert resumed.failures == fresh.failures
+    np.testing.assert_allclose(resumed.values.head, fresh.values.head, rtol=1e-9)
+    assert np.isnan(resumed.values.unmet[0]).all() and (resumed.values.unmet[-1] == 0).all()
+    np.testing.assert_array_equal(hj.read_sweep(folder).values["head"], resumed.values.head)

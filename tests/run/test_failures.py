@@ -22,7 +22,8 @@ def cut_in_two(**options):
 NET = cut_in_two()
 CUT_OFF = (
     "At 06:15, junctions J2, J3, J4 and 3 more draw water "
-    "but have no open path to a source: pipe P2 closed."
+    "but have no open path to a source: pipe P2 closed. "
+    'To go on without that water, use shortage="continue".'
 )
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import hydrojax as hj
-from hydrojax.physics.problem import Channels, Limits, Mode, Point, Problem
+from hydrojax.physics.problem import Channels, Limits, Mode, Modes, Point, Problem
 from hydrojax.physics.system import System
 from hydrojax.solve.convergence import Verdict, verdict_on
 from hydrojax.solve.descent import descend
@@ -40,7 +40,7 @@ def test_the_descent_follows_the_tangent_of_the_power_law(fall):
 def test_the_verdict_is_converged_only_once_a_further_step_would_not_matter(fall):
     step_from, root = fall
     flow, verdict = step_from(2 * root)
-    assert not (verdict.converged or verdict.calm or verdict.absurd)
+    assert not (verdict.converged or verdict.calm or verdict.cut_off)
     for _ in range(8):
         flow, verdict = (flow, verdict) if verdict.converged else step_from(flow)
     assert verdict.converged and verdict.settled
@@ -50,10 +50,10 @@ def test_the_verdict_is_converged_only_once_a_further_step_would_not_matter(fall
 def chosen(wanted, iteration=0, rounds=0, changes=(0, 0, 0), **verdict):
     """For three open links. The verdict's flags are false unless given."""
     flags = {name: jnp.array(verdict.get(name, False)) for name in Verdict._fields}
-    counts = (jnp.array(x, jnp.int32) for x in (changes, iteration, rounds))
-    search = Search((jnp.ones(3), jnp.zeros(0)), *counts, jnp.array(False))
-    modes = jnp.array(wanted, float), jnp.zeros(0)
-    search, _ = choose_modes(search, modes, Verdict(**flags), may_stall=STALLED in wanted)
+    counts = (jnp.array(x, jnp.int32) for x in (changes, iteration, 0, rounds))
+    search = Search(Modes(jnp.ones(3), jnp.zeros(0)), *counts, jnp.array(False))
+    modes = Modes(jnp.array(wanted, float), jnp.zeros(0))
+    search, _ = choose_modes(search, modes, Verdict(**flags), STALLED in wanted, jnp.zeros(0, bool))
     return search.modes[0].tolist(), bool(search.done)
 
 
@@ -66,8 +66,12 @@ def test_modes_change_at_once_at_first_and_later_wait_for_the_flows():
     assert chosen([OPEN] * 3, settled=True) == ([OPEN] * 3, True)
 
 
-def test_at_last_only_the_link_that_has_changed_least_may_change():
-    assert chosen([SHUT] * 3, 99, 9, (4, 3, 3), settled=True)[0] == [OPEN, SHUT, OPEN]
+def test_at_last_links_that_keep_changing_do_so_by_lot_and_in_every_combination():
+    """No rule that always picks the same ones can then hold the search in a circle."""
+    picks = {
+        tuple(chosen([SHUT] * 3, 99 + n, 9 + n, (4, 3, 0), settled=True)[0]) for n in range(24)
+    }
+    assert picks == {(first, second, SHUT) for first in (OPEN, SHUT) for second in (OPEN, SHUT)}
 
 
 def test_a_pump_stalls_only_when_nothing_else_would_change():

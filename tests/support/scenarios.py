@@ -19,6 +19,10 @@ def scenario(changes):
     return {"head": state.head[0], "low": state.pressure[0] < 45}
 
 
+def whole(changes):
+    return hj.simulate(NET.replace(**changes), model="quasi-steady", duration=3600.0)
+
+
 if __name__ == "__main__":
     if len(sys.argv) > 2:  # dawdle after each chunk, so as to be killed part way
         from hydrojax.studies.sweeping.store import Store

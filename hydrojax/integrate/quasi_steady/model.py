@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from hydrojax.backend.indexing import patch, put, take
-from hydrojax.backend.reductions import fused_any, stable_min
+from hydrojax.backend.reductions import stable_min
 from hydrojax.integrate.marching import Count, March, Way, march
 from hydrojax.integrate.settling import (
     LEAD_IN,
@@ -137,7 +137,9 @@ def _watched(
     if swing is not None:
         rise = (after.point.head - y.point.head)[system.topology.tanks]
         demand = junction_demand(system.topology, system.params, system.multipliers(times[1]))
-        switched = fused_any(jnp.append(after.point.shut != y.point.shut, changed))
+        shut = after.point.shut != y.point.shut
+        links = shut | model.operation.over(jnp.zeros_like(shut), changed)
+        switched = jnp.sum(jnp.where(links, jnp.abs(after.point.flow - y.point.flow), 0.0))
         inflows = y.rates.volume, after.rates.volume
         swing = swing.noting(times, inflows, rise, jnp.sum(demand), switched)
     chatter = after.chatter.noting(changed, quick, times[1])

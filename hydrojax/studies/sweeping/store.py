@@ -21,18 +21,32 @@ from hydrojax.studies.sweeping.chunks import Chunk, Inputs
 
 _FORMAT, _VERSION, _MANIFEST = "hydrojax-sweep", 1, "sweep.json"
 _ANOTHER = "Give a new folder, or delete this one to start again."
+# The arrays of a `Result` or `State` that the first release lacked, and what stands in for each
+# when a folder of its is resumed.
+_ADDED = {
+    "failure._barred": 0,
+    "failure._feeding": False,
+    "_alerts.unrest": -1,
+    "_alerts.short_since": -1,
+    "_alerts.unmet": np.nan,
+    "_alerts.continues": False,
+}
 
 
 def describe(inputs: Inputs, shapes: PyTree) -> dict[str, Any]:
     """What must be the same for a sweep to go on from a folder."""
     digest, tree = hashlib.sha256(), jax.tree.unflatten(inputs.structure, inputs.leaves)
-    for name, leaf in _named(tree):
+    for name, leaf in (pair for pair in _named(tree) if _stand_in(pair[0]) is None):
         digest.update(f"{name} {leaf.dtype.name} {leaf.shape}".encode())
         digest.update(np.ascontiguousarray(leaf).data)
     outputs = [
         {"name": n, "shape": list(x.shape), "dtype": x.dtype.name} for n, x in _named(shapes)
     ]
     return {"scenarios": inputs.scenarios, "inputs_sha256": digest.hexdigest(), "outputs": outputs}
+
+
+def _stand_in(name: str) -> float | None:
+    return _ADDED.get(".".join(name.split(".")[-2:]))
 
 
 def _named(tree: PyTree) -> list[tuple[str, Any]]:
@@ -44,8 +58,11 @@ def _named(tree: PyTree) -> list[tuple[str, Any]]:
 
 @dataclass(frozen=True)
 class Store:
+    """Chunks have the `outputs`, of which the folder may lack some that were added since."""
+
     folder: Path
     manifest: dict[str, Any]
+    outputs: list[dict[str, Any]]
 
     @classmethod
     def open(cls, folder: Path) -> "Store":
@@ -64,7 +81,7 @@ class Store:
             raise StudyError(f"{path} has format version {version}, which needs a newer hydrojax.")
         for key in {"scenarios", "chunk_size", "inputs_sha256", "outputs"} - set(manifest):
             raise StudyError(f'{path} is damaged: it has no "{key}".')
-        return cls(folder, manifest)
+        return cls(folder, manifest, manifest["outputs"])
 
     @classmethod
     def claim(cls, folder: Path, description: dict[str, Any], chunk_size: int) -> "Store":
@@ -77,23 +94,30 @@ class Store:
             write_atomically(
                 folder / _MANIFEST, json.dumps(manifest | description, indent=1).encode()
             )
-        store = cls.open(folder)
-        for key, what in (
-            ("inputs_sha256", "different inputs"),
-            ("outputs", "a different function"),
-        ):
-            if store.manifest[key] != description[key]:
-                raise StudyError(f"{folder} holds a sweep of {what}. {_ANOTHER}")
-        return store
+        stored, outputs = cls.open(folder).manifest, description["outputs"]
+        kept = [o for o in outputs if o in stored["outputs"] or _stand_in(o["name"]) is None]
+        if stored["inputs_sha256"] != description["inputs_sha256"]:
+            raise StudyError(f"{folder} holds a sweep of different inputs. {_ANOTHER}")
+        if stored["outputs"] != kept:
+            raise StudyError(f"{folder} holds a sweep of a different function. {_ANOTHER}")
+        return cls(folder, stored, outputs)
 
     def _path(self, index: int) -> Path:
         return self.folder / f"chunk-{index:06d}.npz"
 
-    def _keys(self) -> list[str]:
-        return [f"values/{output['name']}" for output in self.manifest["outputs"]]
+    def _held(self, chunk: Chunk) -> dict[str, np.ndarray]:
+        """Those of a chunk's arrays that the folder has, by their keys."""
+        pairs = zip(self.outputs, chunk.values, strict=True)
+        return {f"values/{o['name']}": x for o, x in pairs if o in self.manifest["outputs"]}
+
+    def _values(self, arrays: Any, output: dict[str, Any]) -> np.ndarray:
+        if output in self.manifest["outputs"]:
+            return arrays[f"values/{output['name']}"]
+        shape = len(arrays["failures"]), *output["shape"]
+        return np.full(shape, _stand_in(output["name"]), output["dtype"])
 
     def write(self, index: int, chunk: Chunk) -> None:
-        data, arrays = io.BytesIO(), dict(zip(self._keys(), chunk.values, strict=True))
+        data, arrays = io.BytesIO(), self._held(chunk)
         np.savez(data, failures=chunk.failures, **arrays)  # pyright: ignore[reportArgumentType]
         write_atomically(self._path(index), data.getvalue())
 
@@ -101,7 +125,7 @@ class Store:
         """None if the chunk is not finished, or is damaged."""
         try:
             with self._path(index).open("rb") as stream, np.load(stream) as arrays:
-                chunk = Chunk([arrays[key] for key in self._keys()], arrays["failures"])
+                chunk = Chunk([self._values(arrays, o) for o in self.outputs], arrays["failures"])
         except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
             return None
         size, count = self.manifest["chunk_size"], self.manifest["scenarios"]
@@ -110,7 +134,7 @@ class Store:
     def confirm(self, stored: Chunk, again: Chunk) -> None:
         """Equal inputs say nothing of the function or its network, so a sample is run again."""
         same = np.array_equal(stored.failures != "", again.failures != "")
-        for old, new in zip(stored.values, again.values, strict=True):
+        for old, new in zip(self._held(stored).values(), self._held(again).values(), strict=True):
             scale = np.abs(1.0 * old[np.isfinite(old)]).max(initial=0.0)
             same &= np.allclose(old, new, rtol=1e-6, atol=1e-7 * scale, equal_nan=True)
         if not same:
