@@ -48,3 +48,16 @@ def recomputed(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     each turn of a scan would take two kernels for every array."""
     arrays, rest = eqx.partition(args, eqx.is_array)
     return jax.checkpoint(lambda x: function(*eqx.combine(x, rest)), prevent_cse=False)(arrays)
+
+
+def only_if(condition: Array, function: Callable[[PyTree], PyTree], values: PyTree) -> PyTree:
+    """`function(values)` if the condition holds, and else `values`. Not for reverse mode.
+
+    It is a loop of one turn or none, which then costs nothing. A select would go through every
+    array, and `lax.cond` would copy each.
+    """
+
+    def once(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        return jnp.zeros_like(carry[0]), function(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, values))[1]

@@ -42,6 +42,11 @@ class Signature(NamedTuple):
         arrays = [leaf for leaf, kept in zip(leaves, static, strict=True) if kept is None]
         return cls(structure, static, tuple([(x.shape, x.dtype) for x in arrays])), arrays
 
+    @property
+    def described(self) -> list[Shape]:
+        """The `shapes`, which are bare tuples only because those are quicker to make and hash."""
+        return [Shape(*shape) for shape in self.shapes]
+
     def join(self, arrays: Iterable[Any]) -> Any:
         given = iter(arrays)
         return self.structure.unflatten([next(given) if x is None else x[1] for x in self.leaves])
@@ -75,9 +80,7 @@ def compile_for(
         return outputs, returned.join(_Hole() for _ in outputs)
 
     identity = None if identity is None else (identity, signature)
-    executable = Executable(
-        on_arrays, name, identity, [Shape(*s) for s in signature.shapes], device
-    )
+    executable = Executable(on_arrays, name, identity, signature.described, device)
     executable.ready()
     leaves, structure = jax.tree.flatten(executable.note)
     static = tuple(None if isinstance(x, _Hole) else (type(x), x) for x in leaves)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from hydrojax.backend.barriers import materialised
 from hydrojax.backend.indexing import add_at, take
 from hydrojax.network.graph import supplied
 from hydrojax.network.params import Params
@@ -38,8 +37,7 @@ class Layout:
     `regulators` spans the links from the first PRV, PSV or FCV to the last. A slice costs less than
     a list of indices, and the other valves within it never count as regulating.
 
-    An *end* is where a link meets a tank. `end_of_link` gives the one at each link's start and at
-    its end, or else their count. Water can only be `passing` through a tank that has several.
+    An *end* is where a link meets a tank. Water can only be `passing` through one that has several.
     """
 
     is_regulator: Bool[np.ndarray, " link"]
@@ -49,7 +47,6 @@ class Layout:
     tank_links: Int[np.ndarray, " end"]
     tank_of_link: Int[np.ndarray, " end"]
     into_tank: Float[np.ndarray, " end"]
-    end_of_link: Int[np.ndarray, "2 link"]
     passing: Bool[np.ndarray, " tank"]
     adrift: Bool[np.ndarray, " node"]
 
@@ -64,8 +61,6 @@ def layout_of(topology: Topology) -> Layout:
     ends = np.stack([topology.start, topology.end])
     side, tank_links = np.nonzero(ends >= topology.tanks.start)
     tank_of_link = ends[side, tank_links] - topology.tanks.start
-    end_of_link = np.full(ends.shape, len(side))
-    end_of_link[side, tank_links] = np.arange(len(side))
     return Layout(
         is_regulator=is_regulator,
         regulators=regulators,
@@ -76,7 +71,6 @@ def layout_of(topology: Topology) -> Layout:
         tank_links=tank_links,
         tank_of_link=tank_of_link,
         into_tank=2.0 * side - 1,
-        end_of_link=end_of_link,
         passing=np.bincount(tank_of_link, minlength=len(topology.tank_ids)) > 1,
         adrift=~supplied(topology, np.ones_like(one_way)),
     )
@@ -156,9 +150,11 @@ class System(eqx.Module):
 
     def on_links(self, values: Shaped[Array, " end"]) -> tuple[Array, Array]:
         """The value at each link's start and at its end, which is zero away from tanks."""
-        padded = materialised(jnp.append(values, np.zeros(1, values.dtype)))
-        start, end = self.layout.end_of_link
-        return take(padded, start), take(padded, end)
+        layout, links = self.layout, len(self.topology.link_ids)
+        kind = jnp.uint8 if values.dtype == bool else values.dtype
+        place = layout.tank_links + links * (layout.into_tank > 0)
+        both = add_at(jnp.zeros(2 * links, kind), place, values.astype(kind)).astype(values.dtype)
+        return both[:links], both[links:]
 
     def barring(self, inward: EndMask, outward: EndMask) -> tuple[LinkMask, LinkMask]:
         """The links that are barred forward, and backward, by these bars at the tanks."""

@@ -3,10 +3,11 @@
 Apart, the first compiles while the second is traced.
 """
 
+import dataclasses
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
-from itertools import chain, islice
+from itertools import islice
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -16,14 +17,16 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from hydrojax.backend.barriers import materialised, pinned_in_loop
+from hydrojax.backend.barriers import materialised, only_if, pinned_in_loop
 from hydrojax.backend.executables import Executable, Shape
 from hydrojax.backend.frozen import Frozen
 from hydrojax.backend.indexing import row_of, with_row
+from hydrojax.backend.opaque import Arrays
 from hydrojax.backend.programs import Signature, remembered
 from hydrojax.backend.tracing import device_for
 from hydrojax.integrate.marching import Way
 from hydrojax.network.topology import Topology
+from hydrojax.run.alerts import Alerts
 from hydrojax.run.case import Case, no_state
 from hydrojax.run.plan import Stops
 from hydrojax.run.reports import saved
@@ -33,7 +36,6 @@ from hydrojax.run.result import (
     Kind,
     State,
     blank_state,
-    relabelled,
     state_structure,
 )
 from hydrojax.run.setting_up import Carry, Run, set_up
@@ -41,8 +43,6 @@ from hydrojax.run.setting_up import Carry, Run, set_up
 _BLOCK_SECONDS = 0.25
 # Links times hours that take about that long, by whether the model is rigid.
 _BLOCK_WORK = {False: 5e5, True: 1e4}
-Arrays = list[Array]
-_Reached = tuple[Carry, State, Arrays]  # and the tables of rows
 
 
 def block_length(topology: Topology) -> int:
@@ -71,7 +71,7 @@ class _Programs:
         self._signature, self._device, self._length = signature, device, length
         self._layout: _Layout | None = None
         self._latest: tuple[Arrays, Arrays, Arrays] | None = None
-        given = [Shape(*shape) for shape in signature.shapes]
+        given = signature.described
         self._set_up = Executable(
             self._traced_set_up, "set_up", signature, given, device, brief=True
         )
@@ -108,9 +108,9 @@ class _Programs:
         shapes = [
             *self._run,
             *(Shape((3, self._length), np.dtype(float)), Shape((), np.dtype(int))),
-            *(Shape(*shape) for shape in saving.shapes),
+            *saving.described,
             *self._set_up.outputs[self._made :],
-            *map(Shape.of, jax.tree.leaves(state)),
+            *map(Shape.of, jax.tree.leaves(state._alerts)),
             *shelf.shapes,
         ]
         traced, identity = partial(self._traced_block, saving), (self._signature, saving)
@@ -124,24 +124,35 @@ class _Programs:
         assert self._layout is not None
         run, rest = self._layout.run_of(arrays), iter(arrays[len(self._run) :])
         stops, count, save = next(rest), next(rest), saving.join(rest)
-        state = state_structure(run.model.operation.system.topology, "transient")
-        carry, last = (x.unflatten(islice(rest, x.num_leaves)) for x in (self._layout.carry, state))
-        return jax.tree.leaves(_through(run, stops, count, save, (carry, last, list(rest)))), None
+        layouts = self._layout.carry, jax.tree.structure(Alerts.none(run.topology))
+        carry, alerts = (x.unflatten(islice(rest, x.num_leaves)) for x in layouts)
+        return jax.tree.leaves(_through(run, stops, count, save, carry, alerts, list(rest))), None
 
 
-def _through(run: Run, stops: Array, count: Array, save: Any, before: _Reached) -> _Reached:
-    """One block: the first `count` of the `stops`."""
+def _through(
+    run: Run, stops: Array, count: Array, save: Any, carry: Carry, alerts: Alerts, rows: Arrays
+) -> tuple[Carry, State, Arrays]:
+    """One block: the first `count` of the `stops`. Gives the state at the last, and the `rows`."""
 
-    def onward(i: Array, before: _Reached) -> _Reached:
-        (carry, last, rows), (pinned, table) = before, pinned_in_loop((run, stops), i)
+    def onward(i: Array, before: tuple) -> tuple:
+        (carry, aside, alerts, rows), (pinned, table) = before, pinned_in_loop((run, stops), i)
         start, end, kept = row_of(table.T, i)
-        stop = Stops(start, end, kept if run.model.takes_side_trips else None)
-        carry, moment = pinned.to(stop, carry, Way("forward"))
-        state = materialised(pinned.observe(moment, last._alerts))
-        rows = with_row(rows, i, saved(save, state))
-        return carry, relabelled(state, state.topology, last._kind), rows
+        if aside is not None:
+            aside = only_if(kept == 0, lambda _, y=carry.y: y, aside)
+        carry, moment = pinned.to(Stops(start, end, None), carry, Way("forward"))
+        state = pinned.observe(moment, alerts)
+        row, alerts = materialised((saved(save, state), state._alerts))
+        if aside is not None:
+            back = (kept == 0) & ~carry.y.fault.failed
+            carry = carry._replace(y=only_if(back, lambda _: aside, carry.y))
+        return carry, aside, alerts, with_row(rows, i, row)
 
-    return lax.fori_loop(0, count, onward, before)
+    aside = carry.y if run.model.takes_side_trips else None
+    carry, _, alerts, rows = lax.fori_loop(0, count, onward, (carry, aside, alerts, rows))
+    last = run.last(carry, alerts, row_of(stops[1], count - 1))
+    if not callable(save):  # What the rows have need not be compiled a second time.
+        last = dataclasses.replace(last, **dict(zip(save, row_of(rows, count - 1), strict=True)))
+    return carry, last, rows
 
 
 class _Shelf:
@@ -171,6 +182,14 @@ def _number(value: np.generic) -> Array:
     return jax.device_put(value)
 
 
+@lru_cache(maxsize=64)
+def _alerts_among(topology: Topology) -> slice:
+    """Where the alerts are among a state's arrays."""
+    state = state_structure(topology, "transient")
+    places = jax.tree.leaves(state.unflatten(range(state.num_leaves))._alerts)
+    return slice(places[0], places[-1] + 1)
+
+
 class Blocks:
     """A plain case under way. What it saves is names, or a frozen function."""
 
@@ -180,6 +199,7 @@ class Blocks:
         topology, self._length = case.topology, block_length(case.topology)
         self._work = _BLOCK_WORK[case.method is not None] / len(topology.link_ids)
         self._count, self._state = 0, jax.tree.leaves(last or no_state(topology))
+        self._alerts = _alerts_among(topology)
         if isinstance(save, Frozen):
             self._chosen = range(len(save.outputs))
         else:  # two programs serve every choice of names
@@ -202,7 +222,8 @@ class Blocks:
         count = max(min(self._count or int(most * self._work / hours), most), 1)
         table, number = stops.part(slice(count)).padded(self._length), _number(np.int64(count))
         began, before = perf_counter(), (self._carry, self._state, self._shelf.take())
-        found = iter(self._block(*self._run, table, number, *self._constants, *chain(*before)))
+        given = *self._constants, *self._carry, *self._state[self._alerts], *before[2]
+        found = iter(self._block(*self._run, table, number, *given))
         self._carry, self._state, rows = (list(islice(found, len(part))) for part in before)
         self._carry[0].block_until_ready()
         self._count = int(count * min(_BLOCK_SECONDS / (perf_counter() - began), 8)) or 1

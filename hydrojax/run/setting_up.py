@@ -13,6 +13,7 @@ from hydrojax.backend.indexing import select, take
 from hydrojax.backend.programs import program
 from hydrojax.integrate.marching import Way
 from hydrojax.integrate.snapshot import Moment, Snapshot
+from hydrojax.network.topology import Topology
 from hydrojax.network.validity import find_invalid
 from hydrojax.operate.commands import initial_command
 from hydrojax.operate.operation import Operation
@@ -42,6 +43,10 @@ class Run(NamedTuple):
     t0: Time
     max_steps: Int[Array, ""]
     invalid: Int[Array, "2"]
+
+    @property
+    def topology(self) -> Topology:
+        return self.model.operation.system.topology
 
     def to(self, stop: Stops, carry: Carry, way: Way) -> tuple[Carry, Moment]:
         """Go through one interval. A side trip is forgotten, unless it fails."""

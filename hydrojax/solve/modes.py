@@ -83,7 +83,7 @@ def wanted_modes(problem: Problem, descent: Descent, search: Search) -> Modes:
     if problem.gated:
         passage = passages(problem, point)
         point = facing(system, point, drive(problem, jnp.subtract(*system.at_ends(point.head))))
-        ends = at_ends(system, point, point.head)
+        ends = materialised(at_ends(system, point, point.head))
     wanted = link_modes(problem, point, *ends)
     wary = search.cycling & point.shut & (wanted == Mode.ACTIVE)
     wary &= by_lot(search, len(wanted), 3)
@@ -112,20 +112,22 @@ def relieved(
     )
 
 
+def is_restless(modes: Modes, wanted: Modes) -> Flag:
+    pairs = zip(modes[:3], wanted[:3], strict=True)
+    return fused_any(jnp.concatenate([now != then for now, then in pairs if now is not None]))
+
+
 def by_lot(search: Search, count: int, kind: int) -> Bool[Array, " count"]:
     """Which of so many devices may change in this round: all, until the search is wary.
 
     Any fixed order can lead round in a circle. Lots drawn afresh for each round cannot hold the
     search there, and unlike one change at a time they cope with hundreds of devices. The odds are
-    a half, a quarter and three quarters in turn. The lots are the same on every run.
+    a quarter, a half and three quarters in turn. The lots are the same on every run.
     """
-    mixed = (4 * np.arange(count, dtype=np.uint32) + np.uint32(kind + 1)) * np.uint32(0x9E3779B1)
-    mixed += search.iteration.astype(jnp.uint32) * np.uint32(0x7FEB352D)
-    for factor in (0x846CA68B, 0x7FEB352D):
-        mixed = (mixed ^ (mixed >> 15)) * np.uint32(factor)
-    return ~search.is_wary | (
-        (mixed >> 30).astype(jnp.int32) <= lax.rem(search.rounds, np.int32(3))
-    )
+    tickets = np.random.default_rng(kind).integers(2**32, size=count, dtype=np.uint32)
+    draw = search.iteration.astype(jnp.uint32) * np.uint32(0x9E3779B1)
+    quarter = (tickets * ((draw ^ (draw >> 15)) | 1)) >> 30
+    return ~search.is_wary | (quarter.astype(jnp.int32) <= lax.rem(search.rounds, np.int32(3)))
 
 
 def choose_modes(

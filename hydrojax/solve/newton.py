@@ -2,20 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import optimistix as optx
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from hydrojax.backend.barriers import pinned_in_loop, via_sort
+from hydrojax.backend.barriers import only_if, pinned_in_loop, via_sort
 from hydrojax.backend.indexing import select
 from hydrojax.physics.problem import Modes, Point, Problem, Rows
 from hydrojax.physics.residual import heads
 from hydrojax.physics.system import LinkMask
-from hydrojax.solve.convergence import Flag, verdict_on
-from hydrojax.solve.descent import descend, unspoilt
-from hydrojax.solve.modes import Search, choose_modes, entering, first_modes, relieved, wanted_modes
+from hydrojax.solve.convergence import Flag, Verdict, verdict_on
+from hydrojax.solve.descent import Descent, descend, unspoilt
+from hydrojax.solve.modes import (
+    Search,
+    choose_modes,
+    entering,
+    first_modes,
+    is_restless,
+    relieved,
+    wanted_modes,
+)
 from hydrojax.solve.root import Root
 
 _STEADY_ITERATIONS, _STAGE_ITERATIONS = 1000, 200
@@ -51,18 +60,18 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, Search]):
         descent = descend(problem, Point.of(y, state.modes))
         verdict = verdict_on(descent, self.atol, self.rtol)
         wanted = wanted_modes(problem, descent, state)
-        may_stall = bool(problem.system.pumps.constant_power.any())
-        search, switching = choose_modes(
-            state, wanted, verdict, may_stall, problem.outlets.scale != 0
+        count = via_sort(state.iteration) if len(y.link) > _SMALL_NETWORK else state.iteration
+        modes = state.modes._replace(leaving=wanted.leaving)
+        calm = (
+            descent.new.unknowns,
+            state._replace(modes=modes, iteration=count + 1, done=verdict.settled),
         )
-        if problem.topology.options.rations or (problem.gated and problem.inertia is None):
-            stuck = search.done | (verdict.settled & search.is_wary)
-            search = relieved(problem, descent.new, verdict, search, stuck)
-            switching |= search.since == search.iteration
-        if len(y.link) > _SMALL_NETWORK:
-            search = search._replace(iteration=via_sort(state.iteration) + 1)
-        point = unspoilt(descent, switching)
-        return entering(problem, point, search.modes), search, None
+        # Most iterations change no mode.
+        stirred = is_restless(state.modes, wanted)
+        if _has_last_resorts(problem):
+            stirred |= verdict.settled & (verdict.cut_off | problem.topology.options.rations)
+        unknowns, search = only_if(stirred, partial(_changed, descent, verdict, wanted), calm)
+        return unknowns, search, None
 
     def terminate(
         self, fn: Any, y: Rows, args: Args, options: Options, state: Search, tags: Any
@@ -81,6 +90,25 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, Search]):
         result: optx.RESULTS,
     ) -> tuple[Rows, None, Options]:
         return y, aux, {}
+
+
+def _has_last_resorts(problem: Problem) -> bool:
+    return problem.topology.options.rations or (problem.gated and problem.inertia is None)
+
+
+def _changed(
+    descent: Descent, verdict: Verdict, wanted: Modes, calm: tuple[Rows, Search]
+) -> tuple[Rows, Search]:
+    """The unknowns and the search, after those of the `wanted` changes that are granted."""
+    problem, search = descent.jacobian.problem, calm[1]._replace(iteration=calm[1].iteration - 1)
+    may_stall = bool(problem.system.pumps.constant_power.any())
+    search, switching = choose_modes(search, wanted, verdict, may_stall, problem.outlets.scale != 0)
+    descent = descent._replace(new=Point.of(calm[0], descent.new.modes))
+    if _has_last_resorts(problem):
+        stuck = search.done | (verdict.settled & search.is_wary)
+        search = relieved(problem, descent.new, verdict, search, stuck)
+        switching |= search.since == search.iteration
+    return entering(problem, unspoilt(descent, switching), search.modes), search
 
 
 def _like_the_residual(unknowns: Rows, args: Args) -> Rows:

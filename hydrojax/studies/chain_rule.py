@@ -48,7 +48,7 @@ def chained_jacobian(
 ) -> tuple[Float[Array, "stop output"], Float[Array, "stop output parameter"], State]:
     """The outputs at every stop, their derivatives, and the last state."""
     run, start = run_at(at)
-    topology = run.model.operation.system.topology
+    topology = run.topology
     tanks, count, alerts = topology.tanks, len(topology.tank_ids), Alerts.none(topology)
 
     def passed_on(carry: Carry) -> Vector:

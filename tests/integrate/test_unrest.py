@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -94,7 +95,10 @@ def test_a_device_that_flutters_is_named_and_costs_few_steps():
     def shaking(time):
         return {"speed": {"U": 0.85 + 0.15 * jnp.sin(20 * time)}}
 
+    fine = diffrax.PIDController(
+        rtol=1e-4, atol=1e-4, dtmax=0.04
+    )  # 90,000 steps, if it had its way
     with pytest.warns(hj.HydraulicWarning) as caught:
-        result = hj.simulate(net, schedule=shaking, duration=HOUR)
+        result = hj.simulate(net, schedule=shaking, duration=HOUR, stepsize_controller=fine)
     assert any(str(w.message).startswith("Pump U kept switching") for w in caught)
     assert result.steps < 5000
