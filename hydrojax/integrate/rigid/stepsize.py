@@ -85,7 +85,7 @@ class StepSizes(eqx.Module):
         return lax.stop_gradient(Ruling(jnp.asarray(accurate), stuck, Pace(wanted, state)))
 
     def _rounded(self, step: Time) -> Time:
-        """Round down to a power of two.
+        """Round down to a power of two, or to one and a half times one.
 
         Steps then stay put when the parameters move a little, so the derivative, which holds
         them fixed, is that of the very numbers that the run computes.
@@ -93,7 +93,8 @@ class StepSizes(eqx.Module):
         step = lax.stop_gradient(jnp.maximum(step, JUMP_STEP))
         if isinstance(self.controller, diffrax.ClipStepSizeController):
             return step  # it has times of its own to land on
-        return jnp.maximum(jnp.exp2(jnp.floor(jnp.log2(step) + 1e-6)), JUMP_STEP)
+        power = jnp.exp2(jnp.floor(jnp.log2(step) + 1e-6))
+        return jnp.maximum(jnp.where(step > 1.499999 * power, 1.5 * power, power), JUMP_STEP)
 
 
 def _judged(dynamics: Dynamics, y: Transient) -> tuple[Array, Array]:
