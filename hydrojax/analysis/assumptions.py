@@ -26,7 +26,7 @@ from hydrojax.solve.steady import LEVEL_ROUNDING
 
 
 class Finding(NamedTuple):
-    """`assumption` is "index", "slope", "reservoir", "rest" or "passive"."""
+    """`assumption` is "index", "slope", "reservoir", "rest", "passive" or "limit"."""
 
     assumption: str
     ids: tuple[str, ...]

@@ -102,7 +102,7 @@ class Summary:
         since, unmet = np.asarray(last.short_since), np.asarray(last.unmet)
         short = np.flatnonzero((since >= 0) & np.isfinite(unmet) & (unmet >= _LEAST_SHOWN))
         rows = [
-            (self._net.node_ids[node], clock(since[node]), f"{unmet[node]:.1f}")
+            (self._net.node_ids[node], clock(float(since[node])), f"{unmet[node]:.1f}")
             for node in short[np.argsort(-unmet[short])].tolist()
         ]
         print_table(("Short of water", "from", "unmet m3"), rows, left=2)

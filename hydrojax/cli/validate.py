@@ -77,7 +77,11 @@ def _judge(net: hj.Network, result: hj.Result, steps: dict[str, Any], is_rigid: 
 
     why = explain(net, result, steady=not is_rigid, **options)
     if is_rigid:
-        out.print("The rigid model differs where inertia and ramps matter, as it should.")
+        out.print(
+            "The rigid model differs where inertia and ramps matter, as it should, and where "
+            "EPANET passes water through a full or empty tank in pulses.",
+            soft_wrap=True,
+        )
         if why.causes:
             out.print("But that is not all:")
             _print_lines(why.causes)

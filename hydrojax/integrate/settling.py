@@ -172,7 +172,7 @@ class _Turn(NamedTuple):
     reopened: LinkMask
     changed: SlotMask
     cut_off: Flag
-    count: Int[Array, ""]
+    rounds: Int[Array, ""]
 
 
 def _obey_pressure_controls(
@@ -191,7 +191,7 @@ def _obey_pressure_controls(
     controls, wiring = operation.controls, operation.wiring
 
     def unfinished(turn: _Turn) -> Array:
-        patient = turn.count < _CONTROL_ROUNDS + turn.cut_off
+        patient = turn.rounds < _CONTROL_ROUNDS + turn.cut_off
         return turn.root.converged & jnp.any(turn.changed) & patient
 
     def solve_and_act(turn: _Turn) -> _Turn:
@@ -204,7 +204,7 @@ def _obey_pressure_controls(
         new = controls.apply(command, winners)
         changed, cut_off = jnp.any(new != old, axis=0), is_cut_off(problem, root.point)
         opened = newly_open(operation, old, new)
-        return _Turn(root, turn.winners, winners, opened, changed, cut_off, turn.count + 1)
+        return _Turn(root, turn.winners, winners, opened, changed, cut_off, turn.rounds + 1)
 
     none, yes = jnp.full(command.shape[1], NONE, jnp.int32), jnp.array(True)
     root = Root(before.point, yes, jnp.zeros_like(reopened))

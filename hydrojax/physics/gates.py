@@ -91,7 +91,7 @@ def ways(problem: Problem, point: Point) -> tuple[LinkMask, LinkMask]:
 def facing(system: System, point: Point, push: LinkArray) -> Point:
     """`point`, as its links' next modes should see it: each shut link turned the way of its `push`,
     and no gate adding head."""
-    assert point.gate is not None and point.leaving is not None
+    assert point.gate is not None and point.passage is not None and point.leaving is not None
     shut = take(point.shut, system.layout.tank_links)
     leaving = jnp.where(shut, system.into_tanks(push), system.into_tanks(point.flow)) < 0
     leaving = jnp.where(system.at_tank_ends(held(point)) & ~shut, point.leaving, leaving)

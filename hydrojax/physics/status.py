@@ -26,10 +26,16 @@ def absurd_head(problem: Problem, point: Point) -> ArrayLike:
 
     With inertia a step's heads may hold a real impulse, and a constant-power pump's whole lift.
     """
+    return IMPOSSIBLE_HEAD * (1 if problem.inertia is None else 3) + _impulse(problem, point)
+
+
+def _impulse(problem: Problem, point: Point) -> ArrayLike:
+    """No difference in head owes more than this to accelerating the water."""
     if (inertia := problem.inertia) is None:
-        return IMPOSSIBLE_HEAD
-    impulses = jnp.abs(inertia.weight * (point.flow - inertia.anchor))
-    return 3 * IMPOSSIBLE_HEAD + jnp.sum(jnp.where(point.shut, 0.0, impulses))
+        return 0.0
+    return jnp.sum(
+        jnp.where(point.shut, 0.0, jnp.abs(inertia.weight * (point.flow - inertia.anchor)))
+    )
 
 
 def link_modes(problem: Problem, point: Point, start: LinkArray, end: LinkArray) -> LinkArray:
@@ -73,9 +79,10 @@ def _stalled(problem: Problem, point: Point, drop: Array) -> Array:
     was = point.mode[pumps]
     lift = problem.throttle[pumps] * point.flow[pumps] - drop
     stalls = (was == Mode.OPEN) & (point.flow[pumps] < jnp.minimum(problem.stalling_flow, _SEEPAGE))
-    stalls &= lift > IMPOSSIBLE_HEAD / 2  # and not just an iterate that overshot
+    # And not just an iterate that overshot, or water that is getting under way.
+    stalls &= lift > IMPOSSIBLE_HEAD / 2 + _impulse(problem, point)
     stays = (was == Mode.STALLED) & (drop < absurd_head(problem, point))
-    return problem.system.pumps.constant_power & (stalls | stays)
+    return (stalls | stays) & problem.system.pumps.constant_power
 
 
 def _regulator(problem: Problem, point: Point, start: Array, end: Array, passive: Array) -> Array:
@@ -151,6 +158,6 @@ def starving(problem: Problem, point: Point, drop: LinkArray, limit: ArrayLike) 
     marked = flow_is_held(problem, point) & (jnp.abs(drop) > limit)
     if (adrift := np.flatnonzero(problem.system.layout.adrift)).size:
         marked |= jnp.any(jnp.abs(take(point.head - problem.system.elevation, adrift)) > limit)
-    if point.gate is not None:
+    if point.gate is not None and point.passage is not None:
         marked |= jnp.any(point.gate * point.passage > limit)
     return marked

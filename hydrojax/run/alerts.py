@@ -61,8 +61,12 @@ def _shortage(topology: Topology, since: np.ndarray, unmet: np.ndarray) -> Itera
     if (short := np.flatnonzero(since >= 0)).size:
         ids, worst = topology.junction_ids, short[np.argsort(-unmet[short])][:_MOST_NAMED]
         text = f"{listing('junction', [ids[node] for node in short])} ran short of water"
-        text += f", first at {clock(since[short].min())}. {unmet.sum():,.1f} m3 went unmet"
-        shares = (f"{unmet[n]:,.1f} at {ids[n]} from {clock(since[n])}" for n in worst)
+        text += f", first at {clock(since[short].min())}."
+        if not unmet.sum() > 0:  # no time has passed, or the run failed later
+            yield text
+            return
+        text += f" {unmet.sum():,.1f} m3 went unmet"
+        shares = (f"{unmet[n]:,.1f} at {ids[n]} from {clock(float(since[n]))}" for n in worst)
         yield f"{text}, of which {', '.join(shares)}." if len(short) > 1 else f"{text}."
 
 

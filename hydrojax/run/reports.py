@@ -15,6 +15,7 @@ from hydrojax.integrate.snapshot import Moment, pump_duty
 from hydrojax.operate.commands import ACTIVE
 from hydrojax.operate.operation import Operation
 from hydrojax.operate.rules import link_status
+from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.patterns import junction_demand
 from hydrojax.physics.problem import Problem
 from hydrojax.run.alerts import Alerts
@@ -88,6 +89,9 @@ def _failure(operation: Operation, problem: Problem, y: Moment, invalid: Array) 
     system, fault = operation.system, y.fault
     topology, params = system.topology, system.params
     demand = junction_demand(topology, params, system.multipliers(fault.time))
+    # Only a junction that is cut off has an absurd head.
+    pressure = (y.point.head - system.elevation)[topology.junctions]
+    demand = jnp.where(jnp.sign(demand) * pressure < -IMPOSSIBLE_HEAD / 2, demand, 0.0)
     demand = jnp.concatenate([demand, 0 * params.reservoir_head, params.tank_demand])
     start, end = system.on_links(
         system.at_tank_ends(jnp.int8(1) * problem.limits.full - problem.limits.empty)

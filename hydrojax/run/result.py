@@ -16,7 +16,7 @@ from hydrojax.errors import clock
 from hydrojax.network.logic import Status
 from hydrojax.network.network import is_concrete
 from hydrojax.network.topology import Topology, ValveKind
-from hydrojax.physics.outlets import outlet_layout
+from hydrojax.physics.outlets import RATIONED_WITHIN, outlet_layout
 from hydrojax.physics.problem import Mode, Point
 from hydrojax.run.alerts import Alerts
 from hydrojax.run.failure import Failure
@@ -209,9 +209,14 @@ def unknowns(state: State) -> Point:
     regulator = state.topology.is_valve(ValveKind.PRV, ValveKind.PSV, ValveKind.FCV)
     mode = jnp.where((state.status == Status.ACTIVE) & regulator, Mode.ACTIVE, Mode.OPEN)
     mode = jnp.where(state.status == Status.CLOSED, Mode.CLOSED, mode).astype(float)
-    rationed = len(outlet_layout(state.topology).junction) - len(state._draw)
-    draw = jnp.append(state._draw, np.ones(rationed))
-    outlet_mode = jnp.append(state._outlet_mode, np.full(rationed, Mode.FORCED_OPEN, float))
+    draw, outlet_mode = state._draw, state._outlet_mode
+    if state.topology.options.rations:
+        share = state.pressure[state.topology.junctions] / RATIONED_WITHIN
+        short = (state.short_since >= 0) & (share < 1)
+        some = jnp.where(share > 0, Mode.OPEN, Mode.CLOSED)
+        ration = jnp.sqrt(jnp.where(short & (share > 0), share, 1.0)) * (~short | (share > 0))
+        draw = jnp.append(draw, ration)
+        outlet_mode = jnp.append(outlet_mode, jnp.where(short, some, Mode.FORCED_OPEN))
     return Point(state.flow, state.head, draw, mode, outlet_mode)
 
 

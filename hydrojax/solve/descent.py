@@ -47,7 +47,7 @@ def unspoilt(descent: Descent, switching: Bool[Array, ""]) -> Point:
     moved = jnp.maximum(jnp.abs(descent.start - across.start), jnp.abs(descent.end - across.end))
     nodes = switching & (jnp.abs(descent.change.node) > absurd)
     outlets = take(nodes, descent.jacobian.problem.outlets.layout.junction)
-    gates = None if new.gate is None else switching & (jnp.abs(new.gate - old.gate) > absurd)
+    gates = jax.tree.map(lambda change: switching & (jnp.abs(change) > absurd), descent.change.gate)
     back = Rows(switching & (moved > absurd), nodes, outlets, gates)
     return Point.of(jax.tree.map(jnp.where, back, old.unknowns, new.unknowns), new.modes)
 

@@ -16,16 +16,9 @@ from hydrojax.physics.residual import heads
 from hydrojax.physics.system import LinkMask
 from hydrojax.solve.convergence import Flag, Verdict, verdict_on
 from hydrojax.solve.descent import Descent, descend, unspoilt
-from hydrojax.solve.modes import (
-    Search,
-    choose_modes,
-    entering,
-    first_modes,
-    is_restless,
-    relieved,
-    wanted_modes,
-)
+from hydrojax.solve.modes import entering, first_modes, relieved, wanted_modes
 from hydrojax.solve.root import Root
+from hydrojax.solve.search import Search, choose_modes, is_restless
 
 _STEADY_ITERATIONS, _STAGE_ITERATIONS = 1000, 200
 # Up to this many links, an iteration is so short that it pays to compile the loop as one unit.

@@ -60,6 +60,13 @@ def districts():
     pumped(b, "night", "hours", power=3000)
     b.add_pipe("night-main", "night-works", "night-tap", **WIDE)
 
+    pumped(b, "ruled", "hours", power=3000)
+    b.add_pipe("ruled-main", "ruled-works", "ruled-tap", **WIDE)
+    b.add_rule(
+        "RULE halt\nIF SYSTEM TIME >= 1\nAND SYSTEM TIME < 2\nTHEN PUMP ruled STATUS IS CLOSED"
+    )
+    b.add_rule("ELSE PUMP ruled STATUS IS OPEN")
+
     # The pump is called for only as the tank empties, and its long main is slow to get going.
     pumped(b, "late", curve=[(0.02, 35)], status="closed")
     b.add_tank("late-tank", elevation=30, level=0.5, max_level=9, diameter=5)
@@ -112,11 +119,16 @@ def test_a_full_tank_takes_just_what_it_gives_and_does_not_pulse():
     assert result.steps < 1500
 
 
-@pytest.mark.parametrize("name", ["timed", "night"])
+@pytest.mark.parametrize("name", ["timed", "night", "ruled"])
 def test_a_demand_that_comes_and_goes_with_its_pump_is_met(result, name):
     asked = np.where((result.time >= HOUR) & (result.time < 2 * HOUR), 0, 0.01)
     np.testing.assert_allclose(column(result, "flow", f"{name}-main"), asked, atol=1e-7)
     np.testing.assert_allclose(column(result, "head", f"{name}-tap")[asked > 0], 32, atol=2)
+
+
+def test_a_rule_closes_a_pump_that_would_have_stalled(result):
+    (stalled,) = (warning for warning in result.warnings if "anywhere to deliver" in warning)
+    assert stalled.startswith("Pump night closed")
 
 
 def test_a_pump_that_starts_as_its_tank_empties_is_in_time(result):
@@ -180,6 +192,25 @@ def test_a_stepper_carries_the_unmet_volume_through_a_change(model, short):
         run.change(demand_multiplier=1.0)
     np.testing.assert_allclose(stretch.unmet, short.unmet, rtol=1e-3)
     np.testing.assert_array_equal(stretch.short_since, short.short_since)
+
+
+def test_a_run_that_starts_in_a_shortage_starts_with_what_was_delivered(model):
+    options = {"model": model, "shortage": "continue", "throw": False, "save": (*AUDITED, "demand")}
+    first = hj.simulate(parched(districts()), duration=1800.0, **options).final
+    second = hj.simulate(parched(districts()), duration=600.0, initial=first, **options)
+    np.testing.assert_allclose(second.demand[0], first.demand, atol=1e-4)
+    np.testing.assert_allclose(column(second, "demand", "drying-tap"), through(10), rtol=1e-3)
+
+
+def test_water_with_no_way_out_is_not_blamed_on_an_empty_tank_elsewhere(model):
+    net = districts()
+    demand = np.array(net.params.base_demand)
+    demand[net.node_ids.index("full-tap")] = -0.03
+    changed = net.replace(base_demand=demand, tank_initial_level=np.array([0, 2, 1, 0.5]))
+    cause = hj.simulate(changed, model=model, throw=False).failure.explain()
+    assert cause.startswith(
+        "At 00:00, tank full is full, and junction full-tap has no other outlet"
+    )
 
 
 def test_a_wrong_word_for_shortage_is_refused():

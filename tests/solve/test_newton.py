@@ -9,7 +9,7 @@ from hydrojax.physics.problem import Channels, Limits, Mode, Modes, Point, Probl
 from hydrojax.physics.system import System
 from hydrojax.solve.convergence import Verdict, verdict_on
 from hydrojax.solve.descent import descend
-from hydrojax.solve.modes import Search, choose_modes
+from hydrojax.solve.search import Search, choose_modes
 
 OPEN, SHUT, STALLED = Mode.OPEN, Mode.CLOSED, Mode.STALLED
 

@@ -12,20 +12,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hydrojax.backend.indexing import patch, put, take
-from hydrojax.backend.reductions import fused_any, stable_min
+from hydrojax.backend.reductions import fused_any
+from hydrojax.integrate.rigid.breaks import LONGEST_HOLD, held_for, soonest
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
-from hydrojax.integrate.unrest import CHATTER, QUICK, patience
+from hydrojax.integrate.unrest import CHATTER, patience
 from hydrojax.operate.commands import NONE, Command
-from hydrojax.operate.rules import apply_rules, next_check, next_rule_check
-from hydrojax.physics.patterns import INSTANT, NEVER, Time
-from hydrojax.physics.problem import Limits, Passage, Point
+from hydrojax.operate.rules import apply_rules, next_check
+from hydrojax.physics.patterns import INSTANT, Time
+from hydrojax.physics.problem import Limits, Mode, Passage, Point
 from hydrojax.physics.system import NodeArray
 from hydrojax.solve.convergence import Flag
 from hydrojax.solve.steady import LEVEL_ROUNDING
 
 Gaps = Float[Array, " guard"]
 _LOCATED_WITHIN = 1e-5  # seconds
-_LONGEST_HOLD = 1200.0  # seconds
 _NO_BAND = 1e-3  # metres
 
 
@@ -37,16 +37,9 @@ def measure_gaps(dynamics: Dynamics, head: NodeArray) -> Gaps:
     return jnp.concatenate([controls, tanks.highest - tank_head, tank_head - tanks.lowest])
 
 
-def _hold(dynamics: Dynamics, y: Transient) -> Float[Array, " slot"]:
-    """For how long after its last switch each link ignores its controls. That is not at all unless
-    it chatters, and then twice as long each time."""
-    doubled = (dynamics.width + QUICK) * jnp.exp2(jnp.minimum(y.chatter.streak - CHATTER, 10))
-    return jnp.where(y.chatter.streak >= CHATTER, jnp.minimum(doubled, _LONGEST_HOLD), 0.0)
-
-
 def _heeded(dynamics: Dynamics, y: Transient, time: Time) -> Bool[Array, " untimed"]:
     """The controls on nodes whose links are not being held."""
-    operation, hold = dynamics.operation, _hold(dynamics, y)
+    operation, hold = dynamics.operation, held_for(dynamics, y)
     slots = take(jnp.asarray(operation.controls.slot), np.flatnonzero(~operation.wiring.timed))
     return take((hold <= 0) | (time >= y.switched + hold - INSTANT), slots)
 
@@ -59,10 +52,6 @@ def _armed(dynamics: Dynamics, y: Transient, time: Time) -> Bool[Array, " guard"
         dynamics, y, time
     )
     return jnp.concatenate([controls, ~overflows & ~y.limits.full, ~y.limits.empty])
-
-
-def _soonest(among: Bool[Array, " n"], times: Float[Array, " n"]) -> Time:
-    return stable_min(jnp.append(jnp.where(among, times, NEVER), NEVER))
 
 
 def _restart(
@@ -119,13 +108,13 @@ def handle_events(
     tolerance = jnp.where(closing, speed * _LOCATED_WITHIN, 0.0) + LEVEL_ROUNDING
     overshot = _armed(dynamics, y, t0) & (old > 0) & (gaps < -tolerance)
     # Aiming short lets the next secants work from close by.
-    retry = _soonest(overshot, t0 + 0.9 * old / speed)
+    retry = soonest(overshot, t0 + 0.9 * old / speed)
 
     y = start_scheduled_ramps(dynamics, y, t0, t1)
     reached, controls = gaps <= tolerance, np.count_nonzero(~wiring.timed)
     y = _obeyed(dynamics, y, point, (t0, t1), (gaps - tolerance)[:controls], urgent)
     y, arrived = _at_limits(dynamics, y, reached[controls:])
-    expected = _soonest(_armed(dynamics, y, t1) & closing & ~reached, t1 + gaps / speed)
+    expected = soonest(_armed(dynamics, y, t1) & closing & ~reached, t1 + gaps / speed)
     head = patch(
         point.head, operation.system.topology.tanks, y.point.head[operation.system.topology.tanks]
     )
@@ -152,7 +141,10 @@ def _obeyed(
     )
     if wiring.rules.link.size:
         last_check = next_check(t1 - 2 * INSTANT, dynamics.rule_step) - dynamics.rule_step
-        ruled, _ = apply_rules(operation, command, point, last_check, t1)
+        # A pump may have stalled only because a demand's ramp is over before the rules are checked.
+        mode = jnp.where(point.mode == Mode.STALLED, Mode.OPEN, point.mode)
+        seen = dataclasses.replace(point, mode=mode)
+        ruled, _ = apply_rules(operation, command, seen, last_check, t1)
         due = urgent | (next_check(t0, dynamics.rule_step) <= t1 + INSTANT)
         # As in EPANET, a speed pattern undoes a rule at once.
         command = jnp.where(due & ~operation.patterned_slots, ruled, command)
@@ -163,7 +155,7 @@ def _obeyed(
     changed = jnp.any(command != y.command, axis=0)
     # With no band between two controls, a link hunts about one level at whatever pace.
     poised = controls.winners(among(gaps < _NO_BAND) & controls.would_change(command)) != NONE
-    least = jnp.where(poised, _LONGEST_HOLD, dynamics.width) + _hold(dynamics, y)
+    least = jnp.where(poised, LONGEST_HOLD, dynamics.width) + held_for(dynamics, y)
     waited = patience(operation, dynamics.rule_step, least)
     chatter = y.chatter.noting(changed, t1 - y.switched <= waited, t1)
     flutter = y.flutter.coarse(
@@ -190,33 +182,3 @@ def _at_limits(dynamics: Dynamics, y: Transient, reached: Array) -> tuple[Transi
     level = jnp.where(empty & (stays | arrived | (level < tanks.lowest)), tanks.lowest, level)
     point = dataclasses.replace(y.point, head=patch(y.point.head, where, level))
     return dataclasses.replace(y, point=point, limits=Limits(full, empty)), jnp.any(arrived)
-
-
-def next_break(dynamics: Dynamics, y: Transient, time: Time) -> Time:
-    """The next time that a step must land on."""
-    operation, topology = dynamics.operation, dynamics.operation.system.topology
-    starts = operation.next_times(time + dynamics.lead) - dynamics.lead
-    ahead = jnp.concatenate([y.begin, y.end, y.switched + _hold(dynamics, y)])
-    breaks = [starts, jnp.where(ahead > time + INSTANT, ahead, NEVER), y.horizon[None]]
-    if (topology.pattern_length > 1).any():
-        end, width = operation.system.calendar.period_end(time), dynamics.width_at(y, time)
-        breaks.append(jnp.where(end - width <= time + INSTANT, end, end - width)[None])
-    if operation.wiring.rules.link.size:
-        breaks.append(next_rule_check(operation, time, dynamics.rule_step)[None])
-    return stable_min(jnp.concatenate(breaks))
-
-
-def narrowest_ramp(dynamics: Dynamics, y: Transient, time: Time) -> Time:
-    """The least width among the ramps that are under way, or `NEVER`."""
-    ramping, widths = ramps_under_way(dynamics, y, time)
-    return _soonest(ramping, widths)
-
-
-def ramps_under_way(dynamics: Dynamics, y: Transient, time: Time) -> tuple[Array, Array]:
-    """Whether each link is on a ramp, and then the patterns, and the widths of those ramps."""
-    system, now = dynamics.operation.system, time + INSTANT
-    end, width = system.calendar.period_end(time), dynamics.width_at(y, time)
-    patterns = (end - width <= now) & (system.topology.pattern_length > 1).any()
-    return jnp.append((y.begin <= now) & (y.end > now), patterns), jnp.append(
-        y.end - y.begin, width
-    )

@@ -14,11 +14,11 @@ from jaxtyping import Array, Int
 from hydrojax.backend.reductions import fused_any
 from hydrojax.integrate.unrest import UNSEEN, first_time
 from hydrojax.physics.patterns import Time
-from hydrojax.physics.system import LinkMask
 from hydrojax.solve.convergence import Flag
 
-# So many changes of one link, within so many seconds, are flutter.
-_CHANGES, _WINDOW = 24, 10
+# So many changes of one link, within so many seconds, are flutter. One in a step that is kept
+# counts as several, since finding a single switch can take twenty steps that are not.
+_CHANGES, _WINDOW, KEPT = 96, 10, 4
 COARSE_STEP, _COARSE_FOR = 8.0, 1800  # seconds
 
 
@@ -36,7 +36,7 @@ class Flutter(NamedTuple):
         never = jnp.full((), UNSEEN, jnp.int32)
         return cls(jnp.zeros(links, jnp.int32), jnp.full(links, never), never, never)
 
-    def noting(self, changed: LinkMask, time: Time) -> "Flutter":
+    def noting(self, changed: Int[Array, " link"], time: Time) -> "Flutter":
         now = lax.stop_gradient(time).astype(jnp.int32)
         counting = now < self.count_until
         changes = jnp.where(counting, self.changes, 0) + changed

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from hydrojax.backend.reductions import fused_any
-from hydrojax.integrate.rigid.events import narrowest_ramp, ramps_under_way
+from hydrojax.integrate.rigid.breaks import narrowest_ramp, ramps_under_way
 from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
 from hydrojax.physics.patterns import INSTANT, NEVER, Time
 from hydrojax.physics.problem import Mode, Point, Problem

@@ -15,7 +15,7 @@ from hydrojax.backend.indexing import patch, select
 from hydrojax.integrate.marching import Count, March, Way, march
 from hydrojax.integrate.rigid.dirk import Dirk, Sdirk3
 from hydrojax.integrate.rigid.events import measure_gaps, start_scheduled_ramps
-from hydrojax.integrate.rigid.flutter import Flutter
+from hydrojax.integrate.rigid.flutter import KEPT, Flutter
 from hydrojax.integrate.rigid.hurrying import recourse, settled
 from hydrojax.integrate.rigid.stages import Roots
 from hydrojax.integrate.rigid.stepsize import Pace, Ruling, StepSizes
@@ -109,8 +109,10 @@ class Rigid(eqx.Module):
             March(_step, _unfinished, way), (self, t1), start, max_steps
         )
         point = recomputed(Dynamics.consistent, self.dynamics, y, t1)
-        point = dataclasses.replace(y.point, head=jnp.where(t1 >= t0, point.head, y.point.head))
-        busy = y.flutter.changes > 1
+        point = dataclasses.replace(
+            y.point, head=jnp.where((t1 >= t0) & ~y.fault.failed, point.head, y.point.head)
+        )
+        busy = y.flutter.changes > KEPT
         busy |= self.operation.over(
             jnp.zeros_like(busy), (y.switched > t0) & (y.chatter.streak > 0)
         )
@@ -161,7 +163,10 @@ def _step(
     keep = ruling.accurate & (sooner >= NEVER)
     again = jnp.maximum(jnp.minimum(sooner, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
     retry = jnp.where(keep | (resort <= t0), NEVER, jnp.minimum(again, t1))
-    y1 = dataclasses.replace(y1, flutter=y1.flutter.noting(y1.point.mode != y.point.mode, t1))
+    changed = (y1.point.mode != y.point.mode) * jnp.where(keep, KEPT, sooner >= NEVER).astype(
+        jnp.int32
+    )
     time, y = select(keep, (t1, settled(dynamics, y, y1, (t0, t1))), (t0, anew))
-    y = dataclasses.replace(y, fault=y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time))
+    fault = y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time)
+    y = dataclasses.replace(y, fault=fault, flutter=y.flutter.noting(changed, time))
     return _Stride(time, y, ruling.pace, retry), (roots, ruling)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from hydrojax.integrate.rigid.events import narrowest_ramp, next_break
+from hydrojax.integrate.rigid.breaks import narrowest_ramp, next_break
 from hydrojax.integrate.rigid.flutter import COARSE_STEP
 from hydrojax.integrate.rigid.stages import StepError
 from hydrojax.integrate.rigid.transient import JUMP_STEP, SHORTEST_RAMP, Dynamics, Transient

@@ -31,7 +31,8 @@ def junction_breaches(scene: Scene, time: float) -> Iterator[tuple[str, Breach]]
 def tank_breaches(scene: Scene) -> Iterator[tuple[str, Breach]]:
     level, params = scene.level, scene.params
     beyond = np.maximum(params["tank_min_level"] - level, level - params["tank_max_level"])
-    for tank in np.flatnonzero(beyond > 1e-7):
+    spilling = scene.topology.tank_overflows & (level > params["tank_max_level"])
+    for tank in np.flatnonzero(beyond > np.where(spilling, scene.head_tolerance, 1e-7)):
         yield scene.topology.tank_ids[tank], Breach("tank beyond its limits", beyond[tank], "m")
 
 
