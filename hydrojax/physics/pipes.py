@@ -18,11 +18,19 @@ from hydrojax.physics.shapes import cross_section, magnitude, signed_power
 
 PipeArray = Float[Array, " pipe"]
 _LAMINAR_UNTIL, _TURBULENT_FROM = 2000.0, 4000.0
+_ROUNDED_LOSS = 1e-4  # metres
 
 
 def minor_resistance(coefficient: Array, diameter: Array) -> Array:
     """The `r` for which `r q|q|` is the head lost at fittings, `K v|v| / 2g`."""
     return MINOR_LOSS * coefficient / diameter**4
+
+
+def creeping_flow(resistance: Array, diameter: Array) -> Array:
+    """The flow within which a law is rounded off. Modellers all but shut a link with a huge loss
+    coefficient, and the rounding is then narrowed so that it stays harmless."""
+    creeping = CREEPING_VELOCITY * cross_section(diameter)
+    return creeping / jnp.sqrt(1 + jnp.abs(resistance) * creeping**2 / _ROUNDED_LOSS)
 
 
 def friction_factor(reynolds: PipeArray, relative_roughness: PipeArray) -> PipeArray:
@@ -72,7 +80,7 @@ class Pipes(eqx.Module):
         else:
             self.resistance = length * (roughness / (MANNING * area)) ** 2 / (diameter / 4) ** 1.333
         self.minor = minor_resistance(params.minor_loss, diameter)
-        self.creeping_flow = CREEPING_VELOCITY * area
+        self.creeping_flow = creeping_flow(self.minor, diameter)
 
     def loss(self, flow: PipeArray) -> PipeArray:
         """Friction and minor losses, in metres, with the sign of the flow."""

@@ -8,12 +8,11 @@ from jaxtyping import Array, Float
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.network.units import FOOT
-from hydrojax.physics.constants import CREEPING_VELOCITY, OPEN_VALVE_RESISTANCE
-from hydrojax.physics.pipes import minor_resistance
-from hydrojax.physics.shapes import bounded, cross_section, magnitude, piecewise_linear
+from hydrojax.physics.constants import OPEN_VALVE_RESISTANCE
+from hydrojax.physics.pipes import creeping_flow, minor_resistance
+from hydrojax.physics.shapes import bounded, magnitude, piecewise_linear
 
 ValveArray = Float[Array, " valve"]
-_ROUNDED_LOSS = 1e-4  # metres
 _GREATEST_RESISTANCE = 1e8 / FOOT**5  # of a PCV, as in EPANET
 
 
@@ -44,10 +43,7 @@ class Valves(eqx.Module):
         self.topology = topology
         self.resistance = regulating * at_setting + (1 - regulating) * wide_open
         self.forced_loss = jnp.where(kind == ValveKind.PBV, regulating * setting, 0.0)
-        # Modellers shut a TCV with a huge setting. Narrow the rounding so that it stays harmless.
-        creeping = CREEPING_VELOCITY * cross_section(diameter)
-        excess = jnp.abs(self.resistance) * creeping**2 / _ROUNDED_LOSS
-        self.creeping_flow = creeping / jnp.sqrt(1 + excess)
+        self.creeping_flow = creeping_flow(self.resistance, diameter)
 
     def loss(self, flow: ValveArray) -> ValveArray:
         """In metres. A PBV loses its setting, whichever way it flows, unless it must lose more."""

@@ -79,9 +79,12 @@ class QuasiSteady(eqx.Module):
         tanks, where = self.operation.system.tanks, self.operation.system.topology.tanks
         volume, inflow = tanks.volume(y.point.head[where]) + gained, y.rates.volume
         reach = _SLACK * jnp.abs(inflow)
-        moving = reach > _SLACK * _STILL
-        full = moving & (volume + reach >= tanks.volume(tanks.highest))
-        empty = moving & (volume - reach <= tanks.volume(tanks.lowest))
+        moving, top, bottom = (
+            reach > _SLACK * _STILL,
+            *map(tanks.volume, (tanks.highest, tanks.lowest)),
+        )
+        full = (moving & (volume + reach >= top)) | (volume > top)
+        empty = (moving & (volume - reach <= bottom)) | (volume < bottom)
         # One that has only just left a limit is put back too. Otherwise two tanks that take turns
         # to fill would do so in ever shorter steps.
         head = jnp.where(full & ((inflow > 0) | ~empty), tanks.highest, tanks.head(volume))

@@ -40,9 +40,10 @@ def is_strained(problem: Problem, point: Point) -> Flag:
     return fused_any(forced | (overpowered(problem, point) & (problem.throttle <= 0)))
 
 
-def starts_rationing(before: Point, after: Point) -> Flag:
-    forced = before.outlet_mode == Mode.FORCED_OPEN, after.outlet_mode == Mode.FORCED_OPEN
-    return fused_any(forced[0] & ~forced[1])
+def starts_rationing(before: Point, stages: Point) -> Flag:
+    """Whether any of a step's `stages` rations a demand that was met `before`."""
+    met, still = (point.outlet_mode == Mode.FORCED_OPEN for point in (before, stages))
+    return fused_any((met & ~still).ravel())
 
 
 def recourse(

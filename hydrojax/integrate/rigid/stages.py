@@ -165,7 +165,10 @@ def _solved(
     (root, rates, (verdict, size)), points = lax.scan(
         stage, (root, rates, outcome), jnp.arange(count)
     )
-    return root.point, rates, Roots(points, root.converged, *verdict), size
+    fault, short, strained = verdict
+    if stages.dynamics.operation.system.topology.options.rations:
+        short |= root.converged & starts_rationing(y.point, points)
+    return root.point, rates, Roots(points, root.converged, fault, short, strained), size
 
 
 def _replayed(stages: _Stages, rates: Integrals, points: Point) -> tuple[Point, Integrals]:
@@ -186,8 +189,6 @@ def _judged(
     fault = y.fault.note_solve(problem, root, stages.t1).note_dry(problem, inflow, stages.t1)
     # A long step that does not converge is only shortened.
     short = fault.failed & (root.converged | stages.jump)
-    if problem.topology.options.rations:
-        short |= starts_rationing(y.point, root.point)
     flow, level = _filtered(problem, root, raw)
     velocity, level = (
         jnp.where(stages.euler, 0.0, jnp.where(root.converged & ~jnp.isnan(x), x, jnp.inf))
