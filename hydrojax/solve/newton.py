@@ -55,16 +55,13 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, Search]):
         wanted = wanted_modes(problem, descent, state)
         count = via_sort(state.iteration) if len(y.link) > _SMALL_NETWORK else state.iteration
         modes = state.modes._replace(leaving=wanted.leaving)
-        calm = (
-            descent.new.unknowns,
-            state._replace(modes=modes, iteration=count + 1, done=verdict.settled),
-        )
+        search = state._replace(modes=modes, iteration=count + 1, done=verdict.settled)
         # Most iterations change no mode.
         stirred = is_restless(state.modes, wanted)
         if _has_last_resorts(problem):
             stirred |= verdict.settled & (verdict.cut_off | problem.topology.options.rations)
-        unknowns, search = only_if(stirred, partial(_changed, descent, verdict, wanted), calm)
-        return unknowns, search, None
+        change = partial(_changed, descent, verdict, wanted)
+        return *only_if(stirred, change, (descent.new.unknowns, search)), None
 
     def terminate(
         self, fn: Any, y: Rows, args: Args, options: Options, state: Search, tags: Any

@@ -124,18 +124,37 @@ def test_the_command_lets_go_of_each_stretch(file, monkeypatch):
     assert len(alive) == 6 and max(alive) <= 2
 
 
-def test_a_run_that_fails_late_leaves_the_tables_as_they_were(file, tmp_path, monkeypatch):
+def test_a_run_that_stops_is_shown_and_written_as_incomplete(file, tmp_path, monkeypatch):
     monkeypatch.setattr("hydrojax.cli.simulate._STRETCH_LINKS", 1)
     words, out = ("simulate", file, "--model", "quasi-steady"), tmp_path / "out"
     closing = "".join(f" LINK {link} CLOSED AT TIME 30\n" for link in ("P1", "P2", "V"))
     file.write_text(SMALL.replace("[TIMES]", closing + "[TIMES]"))
     hydrojax(*words, "--out", out)
     before = {path: path.read_bytes() for path in out.iterdir()}
-    for folder in (out, tmp_path / "new" / "out"):
-        result = hydrojax(*words, "--duration", "5d", "--out", folder)
-        assert result.exit_code == 1 and "no open path" in result.stderr
-    assert {path: path.read_bytes() for path in out.iterdir()} == before
-    assert not (tmp_path / "new").exists()
+    result = hydrojax(*words, "--duration", "5d", "--out", out)
+    assert result.exit_code == 1 and "At 15:52:30, tank T is empty" in result.stderr
+    assert "--shortage continue" in result.stderr
+    assert "incomplete: the run stopped at 15:52:30, and this shows it up to 15:00" in result.stdout
+    assert "Tank level" in result.stdout and "nan" not in result.stdout.lower()
+    assert {path: path.read_bytes() for path in before} == before
+    rows = (out / "head.incomplete.csv").read_text().splitlines()
+    assert len(rows) == 17 and rows[:8] == (out / "head.csv").read_text().splitlines()
+
+    judged = hydrojax("validate", file, "--duration", "5d")
+    assert (
+        judged.exit_code == 1 and "incomplete" in judged.stdout and "up to 15:00" in judged.stdout
+    )
+
+
+def test_a_run_can_go_on_through_a_shortage(file):
+    words = "simulate", file, "--model", "quasi-steady", "--duration", "20h"
+    result = hydrojax(*words, "--shortage", "continue", "--hydraulic-step", "30min")
+    assert result.exit_code == 0 and "Junctions J1 and J2 ran short of water" in result.stdout
+    # J2 asks for 3 L/s, for the four hours or so that are left.
+    assert re.search(r"Short of water.*J2 +15:\d\d:\d\d +4\d\.\d", result.stdout, re.DOTALL)
+    assert (
+        "needs --model quasi-steady" in hydrojax("simulate", file, "--hydraulic-step", "9").stderr
+    )
 
 
 def test_validate_gives_the_largest_errors_and_its_verdict(file):

@@ -33,7 +33,7 @@ from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.system import NodeArray
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.fault import Reason
-from hydrojax.solve.steady import LEVEL_ROUNDING
+from hydrojax.solve.steady import LEVEL_ROUNDING, tank_limits
 
 # As in EPANET, a tank within this many seconds of a limit or a control's level has reached it.
 _SLACK = 1.0
@@ -79,12 +79,12 @@ class QuasiSteady(eqx.Module):
         tanks, where = self.operation.system.tanks, self.operation.system.topology.tanks
         volume, inflow = tanks.volume(y.point.head[where]) + gained, y.rates.volume
         reach = _SLACK * jnp.abs(inflow)
-        moving, top, bottom = (
-            reach > _SLACK * _STILL,
-            *map(tanks.volume, (tanks.highest, tanks.lowest)),
-        )
-        full = (moving & (volume + reach >= top)) | (volume > top)
-        empty = (moving & (volume - reach <= bottom)) | (volume < bottom)
+        moving = reach > _SLACK * _STILL
+        top, bottom = tanks.volume(tanks.highest), tanks.volume(tanks.lowest)
+        # What seeps through shut links takes no tank past a limit, or off one.
+        was = tank_limits(self.operation.system, y.point.head[where])
+        full = jnp.where(moving, volume + reach >= top, was.full | (volume > top))
+        empty = jnp.where(moving, volume - reach <= bottom, was.empty | (volume < bottom))
         # One that has only just left a limit is put back too. Otherwise two tanks that take turns
         # to fill would do so in ever shorter steps.
         head = jnp.where(full & ((inflow > 0) | ~empty), tanks.highest, tanks.head(volume))

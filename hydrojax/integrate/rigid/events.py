@@ -48,9 +48,8 @@ def _armed(dynamics: Dynamics, y: Transient, time: Time) -> Bool[Array, " guard"
     """The events that would change something."""
     operation, overflows = dynamics.operation, dynamics.operation.system.topology.tank_overflows
     untimed = np.flatnonzero(~operation.wiring.timed)
-    controls = take(operation.controls.would_change(y.command), untimed) & _heeded(
-        dynamics, y, time
-    )
+    controls = take(operation.controls.would_change(y.command), untimed)
+    controls &= _heeded(dynamics, y, time)
     return jnp.concatenate([controls, ~overflows & ~y.limits.full, ~y.limits.empty])
 
 
@@ -115,9 +114,8 @@ def handle_events(
     y = _obeyed(dynamics, y, point, (t0, t1), (gaps - tolerance)[:controls], urgent)
     y, arrived = _at_limits(dynamics, y, reached[controls:])
     expected = soonest(_armed(dynamics, y, t1) & closing & ~reached, t1 + gaps / speed)
-    head = patch(
-        point.head, operation.system.topology.tanks, y.point.head[operation.system.topology.tanks]
-    )
+    tanks = operation.system.topology.tanks
+    head = patch(point.head, tanks, y.point.head[tanks])
     return dataclasses.replace(
         y, gaps=measure_gaps(dynamics, head), horizon=jnp.where(arrived, t1 + JUMP_STEP, expected)
     ), retry
@@ -133,12 +131,8 @@ def _obeyed(
 ) -> Transient:
     """Start what the rules and the controls on nodes ask for. A shortage is `urgent`: the rules do
     not wait for their step, as in EPANET when a tank empties, and no link is held."""
-    operation, wiring, command, (t0, t1) = (
-        dynamics.operation,
-        dynamics.operation.wiring,
-        y.command,
-        times,
-    )
+    operation, command, (t0, t1) = dynamics.operation, y.command, times
+    wiring = operation.wiring
     if wiring.rules.link.size:
         last_check = next_check(t1 - 2 * INSTANT, dynamics.rule_step) - dynamics.rule_step
         # A pump may have stalled only because a demand's ramp is over before the rules are checked.
