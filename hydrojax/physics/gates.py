@@ -37,20 +37,27 @@ def held(point: Point) -> TankMask:
     return jnp.abs(point.passage) == 1
 
 
-def behind_gate(system: System, point: Point) -> EndMask:
-    """The ends that see the gate's head. A tank's only link does, so that its edge is symmetric."""
+def behind_gate(system: System, point: Point, if_open: bool = False) -> EndMask:
+    """The ends that see the gate's head, or that would `if_open`.
+
+    A shut link does not, or a shortage would suck water through it. A tank's only link always
+    does, so that its edge is symmetric.
+    """
     assert point.passage is not None and point.leaving is not None
-    passage, alone = system.at_tank_ends(point.passage), ~system.layout.passing
+    layout, passage = system.layout, system.at_tank_ends(point.passage)
     taking_past = passage == jnp.where(point.leaving > 0, Passage.EMPTY, Passage.FULL)
-    return taking_past | (alone[system.layout.tank_of_link] & (jnp.abs(passage) == 1))
+    taking_past &= if_open or ~take(point.shut, layout.tank_links)
+    return jnp.where(layout.passing[layout.tank_of_link], taking_past, jnp.abs(passage) == 1)
 
 
-def at_ends(system: System, point: Point, head: NodeArray) -> tuple[LinkArray, LinkArray]:
-    """The head that each link has at its start, and at its end."""
+def at_ends(
+    system: System, point: Point, head: NodeArray, if_open: bool = False
+) -> tuple[LinkArray, LinkArray]:
+    """The head that each link has at its start and at its end, or would have `if_open`."""
     start, end = system.at_ends(head)
     if point.gate is None:
         return start, end
-    lost = jnp.where(behind_gate(system, point), system.at_tank_ends(point.gate), 0.0)
+    lost = jnp.where(behind_gate(system, point, if_open), system.at_tank_ends(point.gate), 0.0)
     at_start, at_end = system.on_links(lost)
     return start + at_start, end + at_end
 

@@ -43,7 +43,7 @@ def wanted_modes(problem: Problem, descent: Descent, search: Search) -> Modes:
     if problem.gated:
         passage = passages(problem, point)
         point = facing(system, point, drive(problem, jnp.subtract(*system.at_ends(point.head))))
-        ends = materialised(at_ends(system, point, point.head))
+        ends = materialised(at_ends(system, point, point.head, if_open=True))
     wanted = link_modes(problem, point, *ends)
     wary = search.cycling & point.shut & (wanted == Mode.ACTIVE)
     wary &= by_lot(search, len(wanted), 3)

@@ -20,7 +20,7 @@ from hydrojax.solve.modes import entering, first_modes, relieved, wanted_modes
 from hydrojax.solve.root import Root
 from hydrojax.solve.search import Search, choose_modes, is_restless
 
-_STEADY_ITERATIONS, _STAGE_ITERATIONS = 1000, 200
+_MOST_ITERATIONS = 1000
 # Up to this many links, an iteration is so short that it pays to compile the loop as one unit.
 _SMALL_NETWORK = 600
 Args = tuple[Problem, Modes]
@@ -121,7 +121,7 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
         entering(problem, guess, modes),
         (problem, modes),
         options={"skip": skip},
-        max_steps=_STEADY_ITERATIONS if problem.inertia is None else _STAGE_ITERATIONS,
+        max_steps=_MOST_ITERATIONS,
         throw=False,
     )
     search = solution.state
