@@ -45,9 +45,13 @@ def unspoilt(descent: Descent, switching: Bool[Array, ""]) -> Point:
     old, new, across = descent.old, descent.new, descent.jacobian.across
     absurd = 10 * IMPOSSIBLE_HEAD
     moved = jnp.maximum(jnp.abs(descent.start - across.start), jnp.abs(descent.end - across.end))
-    nodes = switching & (jnp.abs(descent.change.node) > absurd)
+
+    def soared(before: Array, after: Array) -> Array:
+        """A head that has come back from the absurd is kept, or every step would be spoilt."""
+        return switching & (jnp.abs(after) - jnp.abs(before) > absurd)
+
+    nodes, gates = jax.tree.map(soared, (old.head, old.gate), (new.head, new.gate))
     outlets = take(nodes, descent.jacobian.problem.outlets.layout.junction)
-    gates = jax.tree.map(lambda change: switching & (jnp.abs(change) > absurd), descent.change.gate)
     back = Rows(switching & (moved > absurd), nodes, outlets, gates)
     return Point.of(jax.tree.map(jnp.where, back, old.unknowns, new.unknowns), new.modes)
 

@@ -62,7 +62,7 @@ def relieved(
         lifting = jnp.any(lifted)
     if problem.topology.options.rations:
         rationed = unsupplied(problem, point) & stuck & ~lifting
-        modes = modes._replace(outlet=jnp.where(rationed, Mode.CLOSED, modes.outlet))
+        modes = modes._replace(outlet=jnp.where(rationed, Mode.OPEN, modes.outlet))
         rationing = jnp.any(rationed)
     afresh = lifting | rationing
     return search._replace(

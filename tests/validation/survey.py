@@ -60,6 +60,7 @@ def survey(folder, name, rigid=False):
 def rigid_day(net, shortage):
     """Its steps, and the most by which a tank's mean level is off that at 10 s steps."""
     options = {"duration": DAY, "report_step": 900.0, "shortage": shortage, "throw": False}
+    options["save"] = AUDITED  # as before, so that the same program serves
     rigid = hj.simulate(net, **options)
     if not rigid.ok or rigid.steps > MOST_STEPS:
         return f"UNEXPLAINED: {int(rigid.steps):,} steps. {rigid.failure.explain()}"
