@@ -59,7 +59,7 @@ def observe(model: Any, y: Moment, alerts: Alerts, invalid: Array) -> State:
         "setting": channels.setting,
         "switch_time": switch_time,
     }
-    alerts = select(ok, noted(alerts, *lax.stop_gradient((operation, problem, y, demand))), alerts)
+    alerts = select(ok, noted(alerts, operation, *lax.stop_gradient((problem, y, demand))), alerts)
     own = problem.outlets.layout.own
     if y.unmet is not None:
         alerts = dataclasses.replace(alerts, unmet=spoilt(y.unmet, ok))
