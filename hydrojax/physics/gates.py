@@ -75,9 +75,8 @@ def gate_balance(problem: Problem, point: Point) -> TankArray:
     least, most = _intake(problem)
     taken = jnp.where(point.passage == Passage.FULL, most, least)
     lacking = taken - problem.system.tank_inflow(point.flow)
-    return jnp.where(
-        held(point), lacking + point.gate / shut_resistance(problem.inertia), point.gate
-    )
+    seepage = point.gate / shut_resistance(problem.inertia)
+    return jnp.where(held(point), lacking + seepage, point.gate)
 
 
 def ways(problem: Problem, point: Point) -> tuple[LinkMask, LinkMask]:
@@ -148,23 +147,18 @@ def _intake(problem: Problem) -> tuple[Array, Array]:
         return jnp.zeros(()), jnp.zeros(())
     tanks = problem.system.tanks
     low, high = (tanks.volume(limit) - storage.anchor for limit in (tanks.lowest, tanks.highest))
-    return storage.rate * jnp.where(low < 0, low, 0.0), storage.rate * jnp.where(
-        high > 0, high, 0.0
-    )
+    low, high = jnp.where(low < 0, low, 0.0), jnp.where(high > 0, high, 0.0)
+    return storage.rate * low, storage.rate * high
 
 
 def _receives(problem: Problem, point: Point) -> TankMask:
     """Whether water enters an empty tank, or leaves a full one."""
     system, (full, empty) = problem.system, problem.limits
-    into, demand = (
-        system.into_tanks(jnp.where(point.shut, 0.0, point.flow)),
-        system.params.tank_demand,
-    )
+    into = system.into_tanks(jnp.where(point.shut, 0.0, point.flow))
+    demand, trickle = system.params.tank_demand, problem.flow_tolerance
     entering = _sum_by_tank(system, jnp.maximum(into, 0.0)) - demand
     leaving = _sum_by_tank(system, jnp.maximum(-into, 0.0)) + demand
-    return (empty & (entering > problem.flow_tolerance)) | (
-        full & (leaving > problem.flow_tolerance)
-    )
+    return (empty & (entering > trickle)) | (full & (leaving > trickle))
 
 
 def _sum_by_tank(system: System, values: EndArray) -> TankArray:

@@ -93,9 +93,8 @@ def _failure(operation: Operation, problem: Problem, y: Moment, invalid: Array) 
     pressure = (y.point.head - system.elevation)[topology.junctions]
     demand = jnp.where(jnp.sign(demand) * pressure < -IMPOSSIBLE_HEAD / 2, demand, 0.0)
     demand = jnp.concatenate([demand, 0 * params.reservoir_head, params.tank_demand])
-    start, end = system.on_links(
-        system.at_tank_ends(jnp.int8(1) * problem.limits.full - problem.limits.empty)
-    )
+    limit = jnp.int8(1) * problem.limits.full - problem.limits.empty
+    start, end = system.on_links(system.at_tank_ends(limit))
     start = jnp.where(system.layout.one_way & (start > 0), 0, start)
     end = jnp.where(system.layout.one_way & (end < 0), 0, end)
     told_open = operation.channels(y.command, fault.time).opening > 0

@@ -28,6 +28,7 @@ def test_the_quasi_steady_model_agrees_with_epanet_on_the_papers_networks(public
 @pytest.mark.claim
 def test_a_replayed_day_is_below_the_papers_errors(public, name):
     errors = simulations.replayed_day(hj.read_inp(public / f"{name}.inp")).errors
+    print(f"{name}, 24 h: {errors}")
     np.testing.assert_array_less(errors, simulations.PUBLISHED[name][1])
 
 
@@ -41,6 +42,7 @@ def test_with_its_own_controls_the_rigid_model_stays_within_5_cm(public, name):
 @pytest.mark.parametrize("name", SIX)
 def test_an_hour_of_fixed_controls_is_below_the_papers_errors(public, name):
     errors = simulations.fixed_hour(hj.read_inp(public / f"{name}.inp")).errors
+    print(f"{name}, 1 h: {errors}")
     np.testing.assert_array_less(errors, simulations.PUBLISHED[name][0])
 
 

@@ -109,13 +109,10 @@ class Rigid(eqx.Module):
             March(_step, _unfinished, way), (self, t1), start, max_steps
         )
         point = recomputed(Dynamics.consistent, self.dynamics, y, t1)
-        point = dataclasses.replace(
-            y.point, head=jnp.where((t1 >= t0) & ~y.fault.failed, point.head, y.point.head)
-        )
-        busy = y.flutter.changes > KEPT
-        busy |= self.operation.over(
-            jnp.zeros_like(busy), (y.switched > t0) & (y.chatter.streak > 0)
-        )
+        head = jnp.where((t1 >= t0) & ~y.fault.failed, point.head, y.point.head)
+        point = dataclasses.replace(y.point, head=head)
+        busy, ordered = y.flutter.changes > KEPT, (y.switched > t0) & (y.chatter.streak > 0)
+        busy |= self.operation.over(jnp.zeros_like(busy), ordered)
         fault = y.fault.note(time < t1, Reason.TOO_MANY_STEPS, time, busy)
         return dataclasses.replace(y, point=point, fault=fault), memory, steps
 
@@ -163,9 +160,8 @@ def _step(
     keep = ruling.accurate & (sooner >= NEVER)
     again = jnp.maximum(jnp.minimum(sooner, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
     retry = jnp.where(keep | (resort <= t0), NEVER, jnp.minimum(again, t1))
-    changed = (y1.point.mode != y.point.mode) * jnp.where(keep, KEPT, sooner >= NEVER).astype(
-        jnp.int32
-    )
+    weight = jnp.where(keep, KEPT, sooner >= NEVER).astype(jnp.int32)
+    changed = weight * (y1.point.mode != y.point.mode)
     time, y = select(keep, (t1, settled(dynamics, y, y1, (t0, t1))), (t0, anew))
     fault = y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time)
     y = dataclasses.replace(y, fault=fault, flutter=y.flutter.noting(changed, time))
