@@ -50,9 +50,11 @@ def survey(folder, name, rigid=False):
             return Outcome(
                 name, verdict, str(error).splitlines()[0].replace(f"{folder}{os.sep}", "")
             )
-    outcome = beside_epanet(net, name, entry)
+    run = partial(hj.simulate, net, model="quasi-steady", duration=DAY, save=AUDITED, throw=False)
+    result = run()
+    outcome = beside_epanet(net, name, entry, result, run)
     if rigid:
-        outcome.rigid = rigid_day(net, "continue" if outcome.verdict == "stops" else "stop")
+        outcome.rigid = rigid_day(net, "stop" if result.ok else "continue")
     jax.clear_caches()
     return outcome
 
@@ -73,9 +75,7 @@ def rigid_day(net, shortage):
     return f"{int(rigid.steps):,}, {np.abs(apart).max():.3f} m"
 
 
-def beside_epanet(net, name, entry):
-    run = partial(hj.simulate, net, model="quasi-steady", duration=DAY, save=AUDITED, throw=False)
-    result = run()
+def beside_epanet(net, name, entry, result, run):
     if np.isfinite(result.head[0]).all() and (found := hj.audit(net, result)):
         return Outcome(name, "UNEXPLAINED", f"ours {found[0]}")
     if result.failure.reason not in (hj.Reason.NONE, hj.Reason.CUT_OFF, hj.Reason.IMPOSSIBLE_HEAD):
