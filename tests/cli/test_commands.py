@@ -149,9 +149,9 @@ def test_a_run_that_stops_is_shown_and_written_as_incomplete(file, tmp_path, mon
 def test_a_run_can_go_on_through_a_shortage(file):
     words = "simulate", file, "--model", "quasi-steady", "--duration", "20h"
     result = hydrojax(*words, "--shortage", "continue", "--hydraulic-step", "30min")
-    assert result.exit_code == 0 and "Junctions J1 and J2 ran short of water" in result.stdout
-    # J2 asks for 3 L/s, for the four hours or so that are left.
-    assert re.search(r"Short of water.*J2 +15:\d\d:\d\d +4\d\.\d", result.stdout, re.DOTALL)
+    assert result.exit_code == 0 and "Junctions J1 and =[red]é ran short" in result.stdout
+    # The second asks for 3 L/s, for the four hours or so that are left.
+    assert re.search(r"Short of water.*é +15:\d\d:\d\d +4\d\.\d", result.stdout, re.DOTALL)
     assert (
         "needs --model quasi-steady" in hydrojax("simulate", file, "--hydraulic-step", "9").stderr
     )
