@@ -91,7 +91,9 @@ def _failure(operation: Operation, problem: Problem, y: Moment, invalid: Array) 
     demand = junction_demand(topology, params, system.multipliers(fault.time))
     # Only a junction that is cut off has an absurd head.
     pressure = (y.point.head - system.elevation)[topology.junctions]
-    demand = jnp.where(jnp.sign(demand) * pressure < -IMPOSSIBLE_HEAD / 2, demand, 0.0)
+    demand = jnp.where(
+        fault.failed & (jnp.sign(demand) * pressure > -IMPOSSIBLE_HEAD / 2), 0.0, demand
+    )
     demand = jnp.concatenate([demand, 0 * params.reservoir_head, params.tank_demand])
     limit = jnp.int8(1) * problem.limits.full - problem.limits.empty
     start, end = system.on_links(system.at_tank_ends(limit))

@@ -6,6 +6,7 @@ from networks import HOUR, assert_agrees, column
 
 import hydrojax as hj
 from hydrojax.studies.judge.audit import AUDITED
+from hydrojax.studies.judge.comparison import compare, furthest_reference
 
 pytestmark = pytest.mark.slow
 BOTH = pytest.mark.parametrize("model", ["quasi-steady", "rigid"])
@@ -53,7 +54,8 @@ def test_booster_at_night(run, model):
 
 def test_household_tanks(run):
     net, steady = run("household_tanks", "quasi-steady")
-    assert_agrees(net, steady)
+    comparison = compare(steady, furthest_reference(net))
+    assert comparison.agrees and comparison.compared_until == steady.time[-1], comparison
     tanks = net.topology.tanks
     rigid = run("household_tanks", "rigid")[1]
     np.testing.assert_allclose(rigid.head[:, tanks], steady.head[:, tanks], atol=0.01)
