@@ -1,6 +1,7 @@
 """The units that a file may use, as factors to SI."""
 
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 FOOT = 0.3048
 INCH = FOOT / 12
@@ -34,6 +35,26 @@ _FLOWS = {
 }
 FLOW_UNITS = tuple(_FLOWS)
 PRESSURE_UNITS = ("PSI", "KPA", "BAR", "METERS", "FEET")
+# How a unit is written, where that is not EPANET's keyword.
+_SPELLED = {
+    **{"LPS": "L/s", "LPM": "L/min", "MLD": "ML/d", "CMH": "m3/h", "CMD": "m3/d", "CMS": "m3/s"},
+    **{"PSI": "psi", "KPA": "kPa", "BAR": "bar", "METERS": "m", "FEET": "ft"},
+}
+
+# What numbers are shown in: SI, or the units of the network's file.
+System = Literal["si", "file"]
+
+
+class Unit(NamedTuple):
+    """A unit's name, and the SI value of one of it: divide by `factor` to convert to it."""
+
+    name: str
+    factor: float = 1.0
+
+
+def check_system(system: str) -> None:
+    if not isinstance(system, str) or system not in ("si", "file"):
+        raise ValueError(f'`units` must be "si" or "file", but is {system!r}.')
 
 
 @dataclass(frozen=True)
@@ -83,3 +104,32 @@ class Units:
         psi = _PSI / self.specific_gravity
         factors = (psi, psi / 6.895, psi / 0.068948, 1.0, FOOT)
         return factors[PRESSURE_UNITS.index(self.pressure_name)]
+
+    def of(self, quantity: str, system: str = "file") -> Unit:
+        """The unit of a quantity, such as "pressure", in SI or as EPANET reports it for this file.
+
+        What is the same in both, and has no dimension, has the name "".
+        """
+        check_system(system)
+        feet = Unit("m" if self.metric else "ft", self.length)
+        gauge = self.pressure_name or ("METERS" if self.metric else "PSI")
+        for quantities, si, own in (
+            (("head", "level", "headloss", "length", "elevation"), "m", feet),
+            (("pressure",), "m", Unit(_SPELLED[gauge], self.pressure)),
+            (
+                ("flow", "demand"),
+                "m3/s",
+                Unit(_SPELLED.get(self.flow_name, self.flow_name), self.flow),
+            ),
+            (("velocity",), "m/s", Unit(f"{feet.name}/s", feet.factor)),
+            (("diameter",), "m", Unit("mm" if self.metric else "in", self.diameter)),
+            (("area",), "m2", Unit(f"{feet.name}2", feet.factor**2)),
+            (("volume",), "m3", Unit(f"{feet.name}3", feet.factor**3)),
+            (("power",), "W", Unit("kW", 1e3)),
+            (("energy",), "J", Unit("kWh", 1e3 * HOUR)),
+            (("time", "switch_time"), "s", Unit("s")),
+            (("status", "efficiency", "cost", "opening", ""), "", Unit("")),
+        ):
+            if quantity in quantities:
+                return Unit(si) if system == "si" else own
+        raise ValueError(f'There is no unit for "{quantity}".')
