@@ -1,8 +1,10 @@
 """The network that users hold."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,8 +16,10 @@ from jaxtyping import ArrayLike
 from hydrojax.backend.arrays import as_floats, filled
 from hydrojax.display import Summarised, Summary
 from hydrojax.errors import clock, suggestion
+from hydrojax.network.labels import labelled, with_entries
+from hydrojax.network.options import PARAMETERS, with_options
 from hydrojax.network.params import FIELDS, Params
-from hydrojax.network.topology import Topology
+from hydrojax.network.topology import Topology, element_ids
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,11 @@ class Network(Summarised, eqx.Module):
     params: Params
     source: Source = eqx.field(static=True, repr=False)
 
-    def replace(self, **params: ArrayLike) -> "Network":
+    def replace(self, **params: ArrayLike | Mapping[str, Any]) -> "Network":
         """A copy with new values for the named parameters. A scalar fills a whole array.
+
+        A dict, or a labelled Series, goes by id and leaves the other elements as they are:
+        `net.replace(roughness={"P1": 90.0}, in_service={"P7": 0})`.
 
         New values never cause a recompilation. To run many values, `jax.vmap` over this call.
         """
@@ -55,8 +62,11 @@ class Network(Summarised, eqx.Module):
         for name, value in params.items():
             if name not in FIELDS:
                 raise TypeError(f'A network has no parameter "{name}".{suggestion(name, FIELDS)}')
-            array = as_floats(value)
-            shape = getattr(self.params, name).shape
+            old = getattr(self.params, name)
+            if (pairs := labelled(self.topology, name, value)) is not None:
+                arrays[name] = with_entries(self.topology, name, old, pairs)
+                continue
+            array, shape = as_floats(value), old.shape
             if array.shape not in (shape, ()):
                 raise ValueError(
                     f"`{name}` must be a scalar or have shape {shape}, but has shape {array.shape}."
@@ -65,6 +75,31 @@ class Network(Summarised, eqx.Module):
         # Equinox's constructors would take a fifth as long as a small network's day.
         leaves, structure = jax.tree.flatten(self)
         return structure.unflatten(map(arrays.get, FIELDS, leaves))
+
+    def with_options(self, **options: Any) -> "Network":
+        """A copy with other values for the file's options and times.
+
+        Args:
+            **options: any of `pressure_driven`, `minimum_pressure`, `required_pressure` (m),
+                `pressure_exponent`, `demand_multiplier`, `emitter_exponent`, `emitter_backflow`,
+                `viscosity` and `headloss` (`"H-W"`, `"D-W"` or `"C-M"`, with a new `roughness`).
+                In seconds: `duration`, `hydraulic_step`, `pattern_step`, `pattern_start`,
+                `report_step`, `rule_step` and `clock_start`.
+
+        Another law or exponent is compiled anew. Times and parameters are not.
+        """
+        names = (*PARAMETERS, *["roughness"] * ("headloss" in options))
+        params = {name: options.pop(name) for name in names if name in options}
+        topology = with_options(self.topology, options)
+        if (
+            topology.options.headloss != self.topology.options.headloss
+            and "roughness" not in params
+        ):
+            raise ValueError(
+                "Roughness means something else in each law of head loss, so give a new "
+                "`roughness` with `headloss`."
+            )
+        return Network(topology, self.params, self.source).replace(**params)
 
     def _summary(self) -> Summary:
         topology, times = self.topology, self.topology.times
@@ -135,26 +170,6 @@ class Network(Summarised, eqx.Module):
     def leak_ids(self) -> tuple[str, ...]:
         """The pipes that have leakage."""
         return element_ids(self.topology, "leak")
-
-
-def element_ids(topology: Topology, per: str) -> tuple[str, ...]:
-    """Labels for the first axis of a parameter that is given `per` some kind of element."""
-    borrowed = {
-        "demand": (topology.junction_ids, topology.demand_junction),
-        "emitter": (topology.junction_ids, topology.emitter_junction),
-        "leak": (topology.pipe_ids, topology.leak_pipe),
-    }
-    if per in borrowed:
-        ids, indices = borrowed[per]
-        return tuple(ids[i] for i in indices)
-    numbered = {
-        "control": topology.controls.link,
-        "premise": topology.rules.variable,
-        "action": topology.rules.link,
-    }
-    if per in numbered:
-        return tuple(str(i + 1) for i in range(len(numbered[per])))
-    return getattr(topology, f"{per}_ids")
 
 
 def is_concrete(value: object) -> bool:

@@ -4,14 +4,19 @@ import dataclasses
 from typing import Any, Literal
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
+from hydrojax.backend.arrays import on_device
+
 Sign = Literal["positive", "non-negative", "any"]
+# The parameters that no file has, each at the value that changes nothing.
+NEUTRAL = {"in_service": 1.0, "extra_demand": 0.0}
 
 
-def _param(per: str, sign: Sign = "any") -> Any:
+def _param(per: str, sign: Sign = "any", **default: None) -> Any:
     """`per` names the elements along the first axis; `sign` is what a run demands of the values."""
-    return eqx.field(metadata={"per": per, "sign": sign})
+    return eqx.field(metadata={"per": per, "sign": sign}, **default)
 
 
 class Params(eqx.Module):
@@ -62,6 +67,37 @@ class Params(eqx.Module):
     pump_inertance_factor: Float[Array, " pump"] = _param("pump", "positive")
     valve_inertance_factor: Float[Array, " valve"] = _param("valve", "positive")
 
+    in_service: Float[Array, " link"] = _param("link", "non-negative", default=None)
+    extra_demand: Float[Array, " junction"] = _param("junction", default=None)
+
+    def __post_init__(self) -> None:
+        parts = {
+            "in_service": (self.length, self.pump_speed, self.valve_setting),
+            "extra_demand": (self.elevation,),
+        }
+        for name, arrays in parts.items():
+            # A `Params` of other things than arrays, such as axes for `vmap`, keeps its None.
+            if getattr(self, name) is None and all(getattr(x, "shape", ()) for x in arrays):
+                shape = *arrays[0].shape[:-1], sum(x.shape[-1] for x in arrays)
+                setattr(self, name, on_device(np.full(shape, NEUTRAL[name])))
+
 
 # Each parameter's `per` and `sign`, by name.
 FIELDS = {field.name: field.metadata for field in dataclasses.fields(Params)}
+
+
+class _ReadFromFiles:
+    """`dataclasses.fields` of the class, less the `NEUTRAL` ones. An instance has them all.
+
+    `inp.reader.parameter_arrays` expects a file to give every field. This goes once it uses
+    `FIELDS` and `NEUTRAL` instead.
+    """
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self._all, self._read = fields, {k: v for k, v in fields.items() if k not in NEUTRAL}
+
+    def __get__(self, instance: Params | None, owner: type) -> dict[str, Any]:
+        return self._read if instance is None else self._all
+
+
+setattr(Params, "__dataclass_fields__", _ReadFromFiles(Params.__dataclass_fields__))  # noqa: B010

@@ -215,3 +215,23 @@ class Topology:
 
     def __repr__(self) -> str:
         return f"Topology({self.describe_size()})"
+
+
+def element_ids(topology: Topology, per: str) -> tuple[str, ...]:
+    """Labels for the first axis of a parameter that is given `per` some kind of element."""
+    borrowed = {
+        "demand": (topology.junction_ids, topology.demand_junction),
+        "emitter": (topology.junction_ids, topology.emitter_junction),
+        "leak": (topology.pipe_ids, topology.leak_pipe),
+    }
+    if per in borrowed:
+        ids, indices = borrowed[per]
+        return tuple(ids[i] for i in indices)
+    numbered = {
+        "control": topology.controls.link,
+        "premise": topology.rules.variable,
+        "action": topology.rules.link,
+    }
+    if per in numbered:
+        return tuple(str(i + 1) for i in range(len(numbered[per])))
+    return getattr(topology, f"{per}_ids")

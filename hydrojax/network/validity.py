@@ -10,9 +10,8 @@ from jaxtyping import Array, Int
 
 from hydrojax.backend.barriers import materialised
 from hydrojax.backend.reductions import any_of, min_of, reduce_together
-from hydrojax.network.network import element_ids
-from hydrojax.network.params import FIELDS, Params, Sign
-from hydrojax.network.topology import PumpKind, Topology
+from hydrojax.network.params import FIELDS, NEUTRAL, Params, Sign
+from hydrojax.network.topology import PumpKind, Topology, element_ids
 
 _FLOORS = {"any": -np.finfo(float).max, "non-negative": 0.0, "positive": np.finfo(float).tiny}
 
@@ -60,14 +59,22 @@ def _pressure_range(topology: Topology, params: Params) -> Array:
     return span if topology.options.pressure_driven else jnp.ones(())
 
 
+def _service(topology: Topology, params: Params) -> Array:
+    return params.in_service * (1 - params.in_service)
+
+
+# A stored failure holds a place in this list, so new requirements go at its end.
+_PLAIN = [_own_sign(name) for name in FIELDS if name not in NEUTRAL]
 _REQUIREMENTS = [
-    *map(_own_sign, FIELDS),
+    *_PLAIN,
     _curve("pump_curve_flow", "positive and rising", 1),
     _curve("pump_curve_head", "positive and falling", -1),
     _Requirement("pump_power", "positive", "positive", _power),
     _Requirement("tank_max_level", "at least the minimum level", "non-negative", _tank_range),
     _Requirement("tank_initial_level", "within the tank's limits", "non-negative", _tank_room),
     _Requirement("required_pressure", "above the minimum pressure", "positive", _pressure_range),
+    _Requirement("in_service", "between 0 and 1", "non-negative", _service),
+    _own_sign("extra_demand"),
 ]
 
 
@@ -79,7 +86,7 @@ def find_invalid(topology: Topology, params: Params) -> Int[Array, "2"]:
     # are worked out come last, and are joined first so that they share a kernel.
     flat = [margin.ravel() for margin in margins]
     values = jnp.concatenate(
-        [*flat[: len(FIELDS)], materialised(jnp.concatenate(flat[len(FIELDS) :]))]
+        [*flat[: len(_PLAIN)], materialised(jnp.concatenate(flat[len(_PLAIN) :]))]
     )
     sizes = [margin.size for margin in margins]
     floors = np.repeat([_FLOORS[requirement.sign] for requirement in _REQUIREMENTS], sizes)

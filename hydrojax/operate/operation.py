@@ -89,7 +89,10 @@ class Operation(eqx.Module):
         self.threshold = jnp.append(threshold, np.zeros(len(orders.entries.slot)))
 
     def channels(self, command: Command, time: ArrayLike) -> Channels:
-        """Spread a command over all links, and lay the user's own values over it."""
+        """Spread a command over all links, and lay the user's own values over it.
+
+        A link that is out of service is still commanded, and obeys once it is back.
+        """
         opening, setting, regulating, active = full = self.spread(command)
         if self.function is not None:
             links, value, sets = self.function(jnp.asarray(time, jnp.float64))
@@ -98,7 +101,7 @@ class Operation(eqx.Module):
             )
         if self.overrule is not None:
             opening = jnp.where(self.overrule.held, self.overrule.opening, opening)
-        return Channels(opening, setting, regulating, active)
+        return Channels(opening * self.system.params.in_service, setting, regulating, active)
 
     def spread(self, command: Command) -> Float[Array, "4 link"]:
         return jnp.stack([self.over(*rows) for rows in zip(self.standing, command, strict=True)])

@@ -72,9 +72,9 @@ def patterned(base: Array, pattern: Int[np.ndarray, " n"], factors: Array) -> Fl
 
 
 def junction_demand(topology: Topology, params: Params, factors: Array) -> Array:
-    """What each junction asks for, in m3/s: the sum over its categories."""
+    """What each junction asks for, in m3/s: the sum over its categories, and any extra."""
     demand = patterned(params.base_demand, topology.demand_pattern, factors)
     junctions = len(topology.junction_ids)
     if len(topology.demand_junction) > junctions:
         demand = add_at(jnp.zeros(junctions), topology.demand_junction, demand)
-    return params.demand_multiplier * demand
+    return params.demand_multiplier * demand + params.extra_demand

@@ -28,7 +28,7 @@ _SHIFTS = (
     | dict.fromkeys(("minimum_pressure", "required_pressure"), 10.0)
     | dict.fromkeys(("minor_loss", "valve_minor_loss"), 10.0)
     | {"control_time": 3600.0, "emitter_coefficient": 1e-3, "tank_demand": 1e-2}
-    | {"leak_area": 1e-6, "leak_expansion": 1e-8}
+    | {"leak_area": 1e-6, "leak_expansion": 1e-8, "extra_demand": 1e-2, "in_service": 1.0}
 )
 _NEVER_NEGATIVE = {
     "minor_loss",
@@ -153,6 +153,8 @@ def _block(net: Network, given: Parameter, units: str, first: int) -> tuple[Bloc
             for level in (net.params.tank_min_level, net.params.tank_max_level)
         )
         limits = np.clip(limits, *own)
+    if units == "fit" and name == "in_service":
+        limits = np.clip(limits, 0.0, 1.0)
     with np.errstate(divide="ignore", invalid="ignore"):
         if step is None:
             ends = np.log(np.sort(np.maximum(limits / base, 0.0), axis=0))

@@ -7,6 +7,7 @@ import hashlib
 import io
 import json
 import zipfile
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from jaxtyping import PyTree
 
 from hydrojax.errors import StudyError
 from hydrojax.files import write_atomically
+from hydrojax.network.params import NEUTRAL
 from hydrojax.studies.sweeping.chunks import Chunk, Inputs
 
 _FORMAT, _VERSION, _MANIFEST = "hydrojax-sweep", 1, "sweep.json"
@@ -36,7 +38,11 @@ _ADDED = {
 def describe(inputs: Inputs, shapes: PyTree) -> dict[str, Any]:
     """What must be the same for a sweep to go on from a folder."""
     digest, tree = hashlib.sha256(), jax.tree.unflatten(inputs.structure, inputs.leaves)
-    for name, leaf in (pair for pair in _named(tree) if _stand_in(pair[0]) is None):
+    named = _named(tree)
+    for name, leaf in named:
+        neutral = _neutral(name, (other for other, _ in named))
+        if _added(name) is not None or (neutral is not None and np.all(leaf == neutral)):
+            continue
         digest.update(f"{name} {leaf.dtype.name} {leaf.shape}".encode())
         digest.update(np.ascontiguousarray(leaf).data)
     outputs = [
@@ -45,8 +51,19 @@ def describe(inputs: Inputs, shapes: PyTree) -> dict[str, Any]:
     return {"scenarios": inputs.scenarios, "inputs_sha256": digest.hexdigest(), "outputs": outputs}
 
 
-def _stand_in(name: str) -> float | None:
+def _added(name: str) -> float | None:
     return _ADDED.get(".".join(name.split(".")[-2:]))
+
+
+def _neutral(name: str, names: Iterable[str]) -> float | None:
+    """What stands in for a parameter that the first release lacked, if it is in a `Params`."""
+    owner, dot, last = name.rpartition(".")
+    return NEUTRAL[last] if last in NEUTRAL and f"{owner}{dot}inertance_factor" in names else None
+
+
+def _stand_in(output: dict[str, Any], outputs: list[dict[str, Any]]) -> float | None:
+    neutral = _neutral(output["name"], (other["name"] for other in outputs))
+    return _added(output["name"]) if neutral is None else neutral
 
 
 def _named(tree: PyTree) -> list[tuple[str, Any]]:
@@ -95,7 +112,7 @@ class Store:
                 folder / _MANIFEST, json.dumps(manifest | description, indent=1).encode()
             )
         stored, outputs = cls.open(folder).manifest, description["outputs"]
-        kept = [o for o in outputs if o in stored["outputs"] or _stand_in(o["name"]) is None]
+        kept = [o for o in outputs if o in stored["outputs"] or _stand_in(o, outputs) is None]
         if stored["inputs_sha256"] != description["inputs_sha256"]:
             raise StudyError(f"{folder} holds a sweep of different inputs. {_ANOTHER}")
         if stored["outputs"] != kept:
@@ -114,7 +131,7 @@ class Store:
         if output in self.manifest["outputs"]:
             return arrays[f"values/{output['name']}"]
         shape = len(arrays["failures"]), *output["shape"]
-        return np.full(shape, _stand_in(output["name"]), output["dtype"])
+        return np.full(shape, _stand_in(output, self.outputs), output["dtype"])
 
     def write(self, index: int, chunk: Chunk) -> None:
         data, arrays = io.BytesIO(), self._held(chunk)

@@ -43,6 +43,7 @@ def _asked(scene: Scene, time: float) -> PerNode:
     factors = np.array([*(row[period % length] for row, length in patterns), 1.0])
     demand = params["base_demand"] * factors[topology.demand_pattern] * params["demand_multiplier"]
     asked = np.zeros(len(topology.node_ids))
+    asked[topology.junctions] = params["extra_demand"]
     np.add.at(asked, topology.demand_junction, demand)
     return asked
 
