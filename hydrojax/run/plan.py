@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float, Int, PyTree
 from hydrojax.backend.memory import device_memory
 from hydrojax.errors import SimulationError, suggestion
 from hydrojax.network.topology import Topology
-from hydrojax.run.result import QUANTITIES, State
+from hydrojax.run.result import DERIVED, QUANTITIES, REPORTED, State
 
 Save = tuple[str, ...] | Callable[[State], PyTree]
 _SAME_STOP = 1e-3  # seconds
@@ -186,10 +186,10 @@ def _checked_save(save: Sequence[str] | Callable[[State], PyTree]) -> Save:
         return save
     names = (save,) if isinstance(save, str) else tuple(save)
     for name in names:
-        if name not in QUANTITIES:
-            hint = suggestion(name, QUANTITIES) or f" Choose among {', '.join(QUANTITIES)}."
+        if name not in REPORTED:
+            hint = suggestion(name, REPORTED) or f" Choose among {', '.join(REPORTED)}."
             raise ValueError(f'There is no quantity "{name}" to save.{hint}')
-    return names
+    return tuple(dict.fromkeys(kept for name in names for kept in DERIVED.get(name, (name,))))
 
 
 def _require_memory(topology: Topology, stops: int, reports: int, save: Save) -> None:

@@ -19,6 +19,7 @@ from hydrojax.physics.constants import IMPOSSIBLE_HEAD
 from hydrojax.physics.patterns import junction_demand
 from hydrojax.physics.problem import Problem
 from hydrojax.run.alerts import Alerts
+from hydrojax.run.derived import Diameters
 from hydrojax.run.failure import Failure
 from hydrojax.run.noting import noted
 from hydrojax.run.plan import Save
@@ -73,6 +74,7 @@ def observe(model: Any, y: Moment, alerts: Alerts, invalid: Array) -> State:
         _draw=point.draw[:own],
         _outlet_mode=point.outlet_mode[:own],
         _kind="steady" if y.in_force is None else "transient",
+        _diameters=Diameters(system.params.diameter, system.params.valve_diameter),
         **{name: spoilt(values, ok) for name, values in quantities.items()},
     )
 

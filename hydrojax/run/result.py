@@ -1,6 +1,7 @@
 """What `simulate` and `steady_state` return."""
 
 import dataclasses
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,11 +14,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from hydrojax.backend.arrays import as_floats, filled
 from hydrojax.display import Summarised, Summary
 from hydrojax.errors import clock
+from hydrojax.network.conversion import factors, output_units
 from hydrojax.network.logic import Status
 from hydrojax.network.network import is_concrete
 from hydrojax.network.topology import Topology, ValveKind
+from hydrojax.network.units import System, check_system
 from hydrojax.physics.outlets import RATIONED_WITHIN, outlet_layout
 from hydrojax.physics.problem import Mode, Point
+from hydrojax.run import derived
 from hydrojax.run.alerts import Alerts
 from hydrojax.run.failure import Failure
 
@@ -25,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-# Each quantity that can be saved: the elements that it is given for, and its unit.
+# Each quantity that a run can keep: the elements that it is given for, and its unit.
 QUANTITIES = {
     "head": ("node", "m"),
     "pressure": ("node", "m"),
@@ -41,8 +45,11 @@ QUANTITIES = {
     "switch_time": ("link", "s"),
 }
 SAVED_BY_DEFAULT = tuple(QUANTITIES)[:9]
+# Those that are worked out on demand, and what must be kept for each.
+DERIVED = {"velocity": ("flow", "status"), "headloss": ("head", "status")}
+REPORTED = QUANTITIES | {"velocity": ("link", "m/s"), "headloss": ("link", "m")}
 # What can be differentiated or drawn. A tank's level is its pressure.
-OUTPUTS = {name: q for name, q in QUANTITIES.items() if name != "status"} | {"level": ("tank", "m")}
+OUTPUTS = {name: q for name, q in REPORTED.items() if name != "status"} | {"level": ("tank", "m")}
 
 # What is at rest in a state: the flows, the tanks too, or nothing.
 Kind = Literal["steady", "equilibrium", "transient"]
@@ -54,7 +61,27 @@ class _Outcome(Summarised, eqx.Module):
     failure: Failure = eqx.field(repr=False)
     _alerts: Alerts = eqx.field(repr=False)
     time: eqx.AbstractVar[Array]
+    head: eqx.AbstractVar[Array]
     pressure: eqx.AbstractVar[Array]
+    flow: eqx.AbstractVar[Array]
+    status: eqx.AbstractVar[Array]
+    _diameters: eqx.AbstractVar[derived.Diameters | None]
+
+    @property
+    def velocity(self) -> Float[Array, "*time link"]:
+        """The speed in each pipe and valve, in m/s. As in EPANET, it has no sign, and is 0 in a
+        pump or a closed link. It is None unless `flow` and `status` were saved."""
+        if self.flow is None or self.status is None or self._diameters is None:
+            return None  # pyright: ignore[reportReturnType]
+        return derived.velocity(self.topology, self.flow, self.status, self._diameters)
+
+    @property
+    def headloss(self) -> Float[Array, "*time link"]:
+        """The head lost along the whole of each link, in m. As in EPANET, it is negative only for
+        a pump's gain, and 0 in a closed link. It is None unless `head` and `status` were saved."""
+        if self.head is None or self.status is None:
+            return None  # pyright: ignore[reportReturnType]
+        return derived.headloss(self.topology, self.head, self.status)
 
     @property
     def warnings(self) -> list:
@@ -71,8 +98,11 @@ class _Outcome(Summarised, eqx.Module):
         """When each junction first got less than it asked for, in seconds, or -1 if never."""
         return self._alerts.short_since
 
-    def to_xarray(self) -> "xr.Dataset":
-        """The saved quantities and their units, along `time`, the ids, and a batch's `member`."""
+    def to_xarray(self, *, units: System = "si") -> "xr.Dataset":
+        """The saved quantities and their units, along `time`, the ids, and a batch's `member`.
+
+        With `units="file"` they are as EPANET reports them for the network's file.
+        """
         import xarray as xr  # slow to import, and only needed here
 
         time, batch = np.asarray(self.time), np.ndim(self.ok)
@@ -87,11 +117,25 @@ class _Outcome(Summarised, eqx.Module):
             {"ok": (members, np.asarray(self.ok))},
             {times[0]: (*times[1], {"units": "s"})},
         )
-        for name, (per, unit) in QUANTITIES.items():
-            if (values := getattr(self, name)) is not None:
-                data[name] = [*lead, per], np.asarray(values), {"units": unit or "1"}  # pyright: ignore[reportArgumentType]
-                coordinates[per] = per, np.array(getattr(self.topology, f"{per}_ids"), object), {}  # pyright: ignore[reportArgumentType]
+        for name, per, values, unit in self._tables(units):
+            data[name] = [*lead, per], values, {"units": unit or "1"}  # pyright: ignore[reportArgumentType]
+            coordinates[per] = per, np.array(getattr(self.topology, f"{per}_ids"), object), {}  # pyright: ignore[reportArgumentType]
         return xr.Dataset(data, coordinates)
+
+    def _tables(self, system: System) -> Iterator[tuple[str, str, np.ndarray, str]]:
+        """Each quantity that there is: its name, its elements, its values and their unit."""
+        check_system(system)
+        topology = self.topology
+        for name, (per, _) in REPORTED.items():
+            if (values := getattr(self, name)) is None:
+                continue
+            if name == "setting":  # whose unit goes by the kind of valve
+                pairs = ((name, link) for link in topology.link_ids)
+                unit, factor = "", factors(output_units(topology, pairs, system))
+            else:
+                unit, factor = topology.units.of(name, system)
+            values = np.asarray(values)
+            yield name, per, values if np.all(factor == 1) else values / factor, unit
 
     def _summary(self) -> Summary:
         name, rows = type(self).__name__, {"network": self.topology.describe_size()}
@@ -119,23 +163,19 @@ class _Outcome(Summarised, eqx.Module):
         rows |= {f"warning {n}": text for n, text in enumerate(self.warnings, start=1)}
         return Summary(f"{name} {span}", rows)
 
-    def _labelled(self, time: Array, lead: tuple[None, ...]) -> "dict[str, pd.DataFrame]":
+    def _labelled(self, lead: tuple[None, ...], system: System) -> "dict[str, pd.DataFrame]":
         import pandas as pd  # slow to import, and only needed here
 
         if np.ndim(self.ok):
             raise ValueError(
                 "This is a batch. Pick one member first: jax.tree.map(lambda x: x[0], result)."
             )
-        index = pd.Index(np.asarray(time)[lead], name="time")
-        return {
-            name: pd.DataFrame(
-                np.asarray(values)[lead],
-                index,
-                pd.Index(getattr(self.topology, f"{per}_ids"), name=per),
-            )
-            for name, (per, _) in QUANTITIES.items()
-            if (values := getattr(self, name)) is not None
-        }
+        index, frames = pd.Index(np.asarray(self.time)[lead], name="time"), {}
+        for name, per, values, unit in self._tables(system):
+            ids = pd.Index(getattr(self.topology, f"{per}_ids"), name=per)
+            frames[name] = pd.DataFrame(values[lead], index, ids)
+            frames[name].attrs["units"] = unit
+        return frames
 
 
 class State(_Outcome):
@@ -158,6 +198,7 @@ class State(_Outcome):
     _draw: Float[Array, " outlet"] = eqx.field(repr=False)
     _outlet_mode: Float[Array, " outlet"] = eqx.field(repr=False)
     _kind: Kind = eqx.field(static=True, repr=False)
+    _diameters: derived.Diameters | None = eqx.field(default=None, repr=False)
 
     def replace(self, *, flow: ArrayLike | None = None, head: ArrayLike | None = None) -> "State":
         """A copy to start a run from, with other flows or tank heads. A scalar fills the array."""
@@ -170,9 +211,9 @@ class State(_Outcome):
                 changes[name] = filled(array, shape)
         return dataclasses.replace(self, _kind="transient", **changes)
 
-    def to_pandas(self) -> "dict[str, pd.Series]":
-        """A series for each quantity, labelled by id."""
-        frames = self._labelled(self.time, (None,))
+    def to_pandas(self, *, units: System = "si") -> "dict[str, pd.Series]":
+        """A series for each quantity, labelled by id. `units` is as for a `Result`."""
+        frames = self._labelled((None,), units)
         return {name: frame.iloc[0].rename(name) for name, frame in frames.items()}
 
 
@@ -199,9 +240,17 @@ class Result(_Outcome):
     switch_time: Float[Array, "time link"]
     saved: PyTree
 
-    def to_pandas(self) -> "dict[str, pd.DataFrame]":
-        """A frame for each saved quantity, with a row for each time and a column for each id."""
-        return self._labelled(self.time, ())
+    @property
+    def _diameters(self) -> derived.Diameters | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.final._diameters
+
+    def to_pandas(self, *, units: System = "si") -> "dict[str, pd.DataFrame]":
+        """A frame for each saved quantity, with a row for each time and a column for each id.
+
+        With `units="file"` the values are as EPANET reports them for the network's file. Each
+        frame names its unit in `attrs["units"]`. Times are in seconds either way.
+        """
+        return self._labelled((), units)
 
 
 def unknowns(state: State) -> Point:
@@ -260,6 +309,9 @@ def blank_state(topology: Topology, kind: Kind = "transient") -> State:
         "_command": np.zeros((3, links)),
         "_draw": outlets,
         "_outlet_mode": outlets,
+        "_diameters": derived.Diameters(
+            *map(np.ones, map(len, (topology.pipe_ids, topology.valve_ids)))
+        ),
     }
     return State(topology, _alerts=Alerts.none(topology), _kind=kind, **fields)
 

@@ -32,6 +32,8 @@ _ADDED = {
     "_alerts.short_since": -1,
     "_alerts.unmet": np.nan,
     "_alerts.continues": False,
+    "_diameters.pipe": np.nan,
+    "_diameters.valve": np.nan,
 }
 
 
