@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from hydrojax.backend.branch import chosen_branch
 from hydrojax.backend.tracing import is_traced
 
 # The code of these packages is pinned down by `code_digest`. Any other could change unseen.
@@ -97,7 +98,7 @@ def setting_digest(device: Any) -> bytes:
     """Of all that decides, beside our source, what a program compiles to."""
     settings = [str(getattr(jax.config, f"jax_{name}", None)) for name in _SETTINGS]
     target = device.id, device.device_kind, device.client.platform_version
-    return fingerprint((_machine(), settings, target, os.environ.get("XLA_FLAGS")))
+    return fingerprint((_machine(), settings, target, os.environ.get("XLA_FLAGS"), chosen_branch()))
 
 
 @cache

@@ -10,6 +10,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
+from hydrojax.backend.branch import chosen_branch
+from hydrojax.backend.tracing import device_for
+
 
 def batch_with(primitive: Primitive, rule: Callable[..., tuple[Any, Any]]) -> None:
     """`rule(arrays, axes, size, **params)` gives the outputs, and the batch axis of each."""
@@ -29,18 +32,32 @@ def batch_first(array: Array, axis: int | None, size: int) -> Array:
     return jnp.moveaxis(array, axis, 0)
 
 
+def _takes_cpu_branch(is_cpu: bool) -> bool:
+    return is_cpu if (chosen := chosen_branch()) is None else chosen == "cpu"
+
+
+def expects_accelerator() -> bool:
+    """Whether what is being traced will take an accelerator's branch, as far as is known yet."""
+    return not _takes_cpu_branch(device_for(()).platform == "cpu")
+
+
 def by_device(
     name: str, function: Callable[..., Array], batching_rule: Callable[..., tuple[Array, int]]
 ) -> Callable[..., Array]:
     """`function(x, ..., cpu, **params)` gives an array like `x`. It is traced only if its result
     is used, and only for the device that runs it. It has no derivative."""
+
+    def on(is_cpu: bool, *x: Array, **params: Any) -> Array:
+        if _takes_cpu_branch(is_cpu):
+            return function(*x, cpu=True, **params)
+        with jax.named_scope(name):  # by which a profile, or a count of steps, finds it
+            return function(*x, cpu=False, **params)
+
     primitive = Primitive(name)
-    primitive.def_impl(
-        lambda *x, **params: function(*x, cpu=jax.default_backend() == "cpu", **params)
-    )
+    primitive.def_impl(lambda *x, **params: on(jax.default_backend() == "cpu", *x, **params))
     primitive.def_abstract_eval(lambda x, *others, **params: x)
     for platform, cpu in ((None, False), ("cpu", True)):
-        lowering = mlir.lower_fun(partial(function, cpu=cpu), multiple_results=False)
+        lowering = mlir.lower_fun(partial(on, cpu), multiple_results=False)
         mlir.register_lowering(primitive, lowering, platform)
     batch_with(primitive, batching_rule)
     return primitive.bind

@@ -9,14 +9,16 @@ weights, that to the ground included, as in the Grassmann-Taksar-Heyman algorith
 subtracted, so a weight of 1e-14 survives beside one of 1e7.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from hydrojax.sparse.pattern import Indices, Pattern
+from hydrojax.backend.primitives import expects_accelerator
+from hydrojax.sparse.pattern import Drains, Indices, Pattern
+from hydrojax.sparse.shallow import ShallowElimination
 from hydrojax.sparse.tiles import Tiles
-from hydrojax.sparse.updates import TILE, Steps, Updates
+from hydrojax.sparse.updates import TILE, Steps, Updates, Values, rows_of
 
 Rows = Int[np.ndarray, "step 4"]
 
@@ -51,15 +53,14 @@ class Elimination:
         # The ground's pivot is the 1.
         ground = self._ground = self._one = int(free.sum())
 
-        number = np.where(free, np.cumsum(free) - 1, ground)
-        drained, sink, weight = self._drains(number)
+        drained, sink, weight, directed, number, _ = self._drains()
         self._pattern = pattern = Pattern(drained, sink, ground)
         self.rank, drained, sink = (pattern.rank[n] for n in (number, drained, sink))
         self.order = np.zeros(ground + 1, int)
         self.order[self.rank] = np.arange(self.nodes)
 
         entry = pattern.entries.find(drained, sink)
-        self._unequal = self._spread(entry[np.isin(weight, 2 + self.directed) & (sink < ground)])
+        self._unequal = self._spread(entry[directed & (sink < ground)])
         size, inward = self._allot(), drained > sink
         slot = np.where(inward, self._into[entry], self._out[entry])
         kept = ~inward | self._unequal[entry]
@@ -70,8 +71,31 @@ class Elimination:
     def solve_transposed(self) -> Updates:
         return self.solve if self.symmetric else self._substitution(transposed=True)
 
-    def _drains(self, number: Indices) -> tuple[Indices, Indices, Indices]:
-        """Each free node that drains, the node that it drains to, and where the weight is given."""
+    @cached_property
+    def shallow(self) -> ShallowElimination:
+        return ShallowElimination(self._drains())
+
+    def for_device(self) -> "Elimination | ShallowElimination":
+        """The plan to trace. With tiles, a shallow one's tables would be too large."""
+        return self.shallow if not self._tiles and expects_accelerator() else self
+
+    def _put_off(self, x: Values, _: None) -> Values:
+        """What was traced for a CPU may yet be lowered for an accelerator, as by `jax.export`.
+        The shallow factors have no room then, so the weights stay as they are, with pivots of 1."""
+        return x.at[: self._ground].set(1.0)
+
+    def _factor_and_solve(self, x: Values, weights: Values, transposed: bool) -> Values:
+        """The solve that follows a factorisation that was `_put_off`."""
+        shallow, slot = self.shallow, np.zeros(self.source.max() + 1, int)
+        slot[self.source] = np.arange(len(self.source))
+        slot[0] = self._one + 1
+        factors = shallow.factor(weights[slot[shallow.source]])
+        solve = shallow.solve_transposed if transposed else shallow.solve
+        found = solve(x[self.rank[shallow.order]], factors) / factors[: len(x)]
+        return found[shallow.rank[self.order]]
+
+    def _drains(self) -> Drains:
+        number = np.where(self.free, np.cumsum(self.free) - 1, self._ground)
         start, end, grounded = number[self.start], number[self.end], number[self.grounded]
         counts = np.cumsum([len(start), len(self.directed), len(grounded)])
         forward, differing, grounds, _ = np.split(2 + np.arange(counts[-1]), counts)
@@ -80,7 +104,9 @@ class Elimination:
         drained = np.concatenate([start, end, grounded])
         sink = np.concatenate([end, start, np.full_like(grounded, self._ground)])
         kept = (drained < self._ground) & (drained != sink)
-        return drained[kept], sink[kept], np.concatenate([forward, backward, grounds])[kept]
+        weight = np.concatenate([forward, backward, grounds])[kept]
+        directed = np.isin(weight, 2 + self.directed)
+        return Drains(drained[kept], sink[kept], weight, directed, number, self._ground)
 
     def _spread(self, new: Indices) -> Bool[np.ndarray, " entry"]:
         """The entries that differ from their mirror images, given those that do at first.
@@ -118,7 +144,7 @@ class Elimination:
         twins = np.flatnonzero(source[slot] != weight)
         padding = np.zeros(-(size + len(twins)) % TILE**2, int)
         self.source = np.concatenate([source, weight[twins], padding])
-        return _rows(slot[twins], size + np.arange(len(twins)), self._one, self._one)
+        return rows_of(slot[twins], size + np.arange(len(twins)), self._one, self._one)
 
     def _factorisation(self, assembly: Rows) -> Updates:
         """Each node sums its pivot, and then joins its neighbours to each other."""
@@ -130,15 +156,15 @@ class Elimination:
             leading = (column < pattern.core) | (tiles.block[row] == tiles.block[column])
         upper, lower = entries.pairs(np.flatnonzero(leading))
         target = entries.find(row[lower], row[upper])
-        sums = _rows(column, out, one, one)
+        sums = rows_of(column, out, one, one)
         joins = [
-            _rows(out[target], out[lower], into[upper], column[upper]),
-            _rows(into[target], out[upper], into[lower], column[upper])[self._unequal[target]],
+            rows_of(out[target], out[lower], into[upper], column[upper]),
+            rows_of(into[target], out[upper], into[lower], column[upper])[self._unequal[target]],
         ]
         level, stage = pattern.level.copy(), np.zeros_like(pattern.level)
         if tiles:
             core = np.arange(pattern.core, self._ground)
-            joins.append(_rows(tiles.reciprocal(core), one, one, core))
+            joins.append(rows_of(tiles.reciprocal(core), one, one, core))
             stage[core] = tiles.stage(core)
             level[core] = level.max() + TILE * stage[core] + tiles.place[core]
 
@@ -152,7 +178,7 @@ class Elimination:
             idle=(one + 1, one + 1, one, one),
             stage=tiles and np.append(at_once, stage[rank]),
         )
-        return Updates(updates, tiles and tiles.products())
+        return Updates(updates, tiles and tiles.products(), None if tiles else self._put_off)
 
     def _substitution(self, transposed: bool) -> Updates:
         """Both triangular solves. They leave each unknown multiplied by its pivot."""
@@ -160,11 +186,8 @@ class Elimination:
         inner = entries.row < self._ground
         row, column = entries.row[inner], entries.column[inner]
         down, up = (self._into, self._out) if transposed else (self._out, self._into)
-        rows = _rows(row, column, down[inner], column), _rows(column, row, up[inner], row)[::-1]
+        rows = rows_of(row, column, down[inner], column), rows_of(column, row, up[inner], row)[::-1]
         levels = np.append(level[column], 2 * level.max() - level[column][::-1])
         idle = (self._ground, self._ground, self._one + 1, self._one)
-        return Updates(Steps(np.concatenate(rows), levels, idle))
-
-
-def _rows(*columns: Indices | int) -> Rows:
-    return np.stack(np.broadcast_arrays(*columns), axis=1, dtype=np.int32)
+        instead = None if self._tiles else partial(self._factor_and_solve, transposed=transposed)
+        return Updates(Steps(np.concatenate(rows), levels, idle), instead=instead)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from hydrojax.backend.barriers import materialised
 from hydrojax.backend.indexing import add_at, take
 from hydrojax.sparse.elimination import Elimination
+from hydrojax.sparse.shallow import ShallowElimination
 
 NodeVector = Float[Array, " node"]
 
@@ -73,7 +74,7 @@ class Factors(eqx.Module):
     """A factored `Laplacian`."""
 
     values: Float[Array, " slot"]
-    plan: Elimination = eqx.field(static=True)
+    plan: Elimination | ShallowElimination = eqx.field(static=True)
     transposed: bool = eqx.field(static=True)
 
 
@@ -91,7 +92,8 @@ class SparseElimination(lx.AbstractLinearSolver[Factors]):
         given = materialised(
             jnp.concatenate([np.array([0.0, 1.0]), operator.forward, backward, ground])
         )
-        return Factors(plan.factor(take(given, plan.source)), plan, operator.transposed)
+        steps = plan.for_device()
+        return Factors(steps.factor(take(given, steps.source)), steps, operator.transposed)
 
     def compute(
         self, state: Factors, vector: NodeVector, options: dict[str, Any]

@@ -1,8 +1,11 @@
 """The order in which to eliminate a graph's nodes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+Ordering = Callable[[dict[int, set[int]]], Iterator[tuple[int, list[int]]]]
 _CHAIN = 4  # the score of a node with two neighbours
+# A wide round looks at this share of the nodes, and at any with so few neighbours.
+_SHARE, _FEW = 0.3, 3
 
 
 def eliminations(neighbours: dict[int, set[int]]) -> Iterator[tuple[int, list[int]]]:
@@ -36,3 +39,22 @@ def eliminations(neighbours: dict[int, set[int]]) -> Iterator[tuple[int, list[in
             for done, gone in enumerate(alike, start=1):
                 del scores[gone], neighbours[gone]
                 yield gone, [*alike[done:], *around]
+
+
+def in_wide_rounds(neighbours: dict[int, set[int]]) -> Iterator[tuple[int, list[int]]]:
+    """As `eliminations`, but for a low tree, at the price of more new edges.
+
+    Each round takes all that it can of the nodes with the fewest neighbours.
+    """
+    while neighbours:
+        nodes, touched = sorted(neighbours, key=lambda node: len(neighbours[node])), set()
+        limit = max(_FEW, len(neighbours[nodes[int(_SHARE * len(nodes))]]))
+        for node in nodes:
+            if node in touched or len(neighbours[node]) > limit:
+                continue
+            around = neighbours.pop(node)
+            touched |= around
+            for other in around:
+                neighbours[other] |= around
+                neighbours[other] -= {node, other}
+            yield node, list(around)

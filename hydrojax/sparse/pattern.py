@@ -1,9 +1,11 @@
 """Which entries the elimination of a graph fills in, and which of its steps wait for which."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Int
 
-from hydrojax.sparse.ordering import eliminations
+from hydrojax.sparse.ordering import Ordering, eliminations
 
 Indices = Int[np.ndarray, " _"]
 # Nodes with more neighbours than this at their turn, and all that wait for them, form the core.
@@ -12,6 +14,21 @@ CORE_DEGREE = 16
 CORE_UPDATES = 200_000
 # Outside the core, about this many nearby nodes are finished at a time, so they stay in cache.
 _DISTRICT = 2048
+
+
+class Drains(NamedTuple):
+    """Each free `node` that drains, the `sink` that it drains to, where its `weight` is given, and
+    whether that is the forward one of a `directed` edge.
+
+    Free nodes go by their `number`. All others are one, the `ground`, which is the last.
+    """
+
+    node: Indices
+    sink: Indices
+    weight: Indices
+    directed: Bool[np.ndarray, " _"]
+    number: Indices
+    ground: int
 
 
 class Triangle:
@@ -40,9 +57,17 @@ class Triangle:
         """Each of these entries, beside each one below it in its column."""
         column = self.column[entries]
         first = self._first[column] if above_too else entries + 1
-        count = self._first[column + 1] - first
-        others = np.arange(count.sum()) + np.repeat(first + count - np.cumsum(count), count)
-        return np.repeat(entries, count), others
+        which, others = spans(first, self._first[column + 1])
+        return entries[which], others
+
+    def within(self, columns: Indices) -> tuple[Indices, Indices]:
+        """Each place in `columns`, beside each entry of that column."""
+        return spans(self._first[columns], self._first[columns + 1])
+
+    def parents(self) -> Indices:
+        """The first row of each column, or the last of all rows if it has none."""
+        first = np.append(self.row, 0)[self._first[:-1]]
+        return np.where(np.diff(self._first) > 0, first, self._rows - 1)
 
     def levels(self) -> Indices:
         """For each column, the longest chain of columns that it waits for."""
@@ -60,9 +85,11 @@ class Pattern:
     from `core` on are densely joined.
     """
 
-    def __init__(self, start: Indices, end: Indices, ground: int) -> None:
+    def __init__(
+        self, start: Indices, end: Indices, ground: int, ordering: Ordering = eliminations
+    ) -> None:
         inner = end < ground
-        turn, row, column = _filled(start[inner], end[inner], ground)
+        turn, row, column = _filled(start[inner], end[inner], ground, ordering)
         parent, degree = np.full(ground, ground), np.bincount(column, minlength=ground + 1)
         np.minimum.at(parent, column, row)
         level, place, size = _tree(parent.tolist())
@@ -91,13 +118,22 @@ class Pattern:
         self.level = self.entries.levels()
 
 
-def _filled(start: Indices, end: Indices, ground: int) -> tuple[Indices, Indices, Indices]:
+def spans(first: Indices, stop: Indices) -> tuple[Indices, Indices]:
+    """The number of each span, beside each index in it."""
+    count = stop - first
+    which = np.repeat(np.arange(len(count)), count)
+    return which, np.arange(len(which)) + (stop - np.cumsum(count))[which]
+
+
+def _filled(
+    start: Indices, end: Indices, ground: int, ordering: Ordering
+) -> tuple[Indices, Indices, Indices]:
     """Each node's turn, and by turn the rows and columns of the factor without its ground."""
     neighbours: dict[int, set[int]] = {node: set() for node in range(ground)}
     for i, j in zip(start.tolist(), end.tolist(), strict=True):
         neighbours[i].add(j)
     order, sizes, rows = [], [], []
-    for node, around in eliminations(neighbours):
+    for node, around in ordering(neighbours):
         order.append(node)
         sizes.append(len(around))
         rows += around

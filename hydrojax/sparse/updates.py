@@ -25,6 +25,10 @@ Update = Callable[[Values, Array], Values]
 _read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
 
+def rows_of(*columns: Int[np.ndarray, " step"] | int) -> Int[np.ndarray, "step 4"]:
+    return np.stack(np.broadcast_arrays(*columns), axis=1, dtype=np.int32)
+
+
 class Steps(NamedTuple):
     """Rows `(a, b, c, d)`, in an order that is right when they run one by one.
 
@@ -70,15 +74,21 @@ class Steps(NamedTuple):
 
 class Updates:
     """Updates of single numbers. With `products`, each stage of them is followed by the same stage
-    of updates to whole tiles, `X[a] += X[c].T @ diag(X[d][0]) @ X[b]`."""
+    of updates to whole tiles, `X[a] += X[c].T @ diag(X[d][0]) @ X[b]`.
 
-    def __init__(self, singles: Steps, products: Steps | None = None) -> None:
-        self.singles, self.products = singles, products
+    An accelerator runs them by level, unless it is given something to run `instead`.
+    """
+
+    def __init__(
+        self,
+        singles: Steps,
+        products: Steps | None = None,
+        instead: Callable[..., Values] | None = None,
+    ) -> None:
+        self.singles, self.products, self.instead = singles, products, instead
 
     def __call__(self, x: Values, v: Values | None = None) -> Values:
         """Run the updates on `x`. Without `v`, they read their factors from `x` too."""
-        if not len(self.singles.rows):
-            return x
         return _run(x, *([] if v is None else [v]), listed=self)
 
 
@@ -104,6 +114,10 @@ def _tiles(x: Values, rows: Array) -> Values:
 
 def _loops(x: Values, v: Values | None = None, *, listed: Updates, cpu: bool) -> Values:
     updates, products = listed.singles, listed.products
+    if listed.instead and not cpu:
+        return listed.instead(x, v)
+    if not len(updates.rows):
+        return x
     if cpu and x.ndim == 1:
         update = updates.runner(partial(_one, v), None)
     else:
@@ -121,8 +135,12 @@ def _loops(x: Values, v: Values | None = None, *, listed: Updates, cpu: bool) ->
     return lax.scan(stage, x, jnp.arange(updates.stage.max() + 1, dtype=np.uint32))[0]
 
 
-def _batch_last(
-    arrays: Sequence[Values], axes: Sequence[int | None], size: int, *, listed: Updates
+def batch_last(
+    arrays: Sequence[Values],
+    axes: Sequence[int | None],
+    size: int,
+    *,
+    listed: Callable[..., Values],
 ) -> tuple[Values, int]:
     """So that each update touches contiguous memory."""
     x, *v = (
@@ -134,4 +152,4 @@ def _batch_last(
     return listed(x, *v), x.ndim - 1
 
 
-_run = by_device("hydrojax_updates", _loops, _batch_last)
+_run = by_device("hydrojax_updates", _loops, batch_last)
