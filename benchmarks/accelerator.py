@@ -72,8 +72,8 @@ class Walk:
         if kind == "call":
             called = self._functions[ir.FlatSymbolRefAttr(operation.attributes["callee"]).value]
             return self._region(called.regions[0], given, sparse)
-        if kind == "constant" and str(operation.result.type).startswith(("tensor<i", "tensor<ui")):
-            return [Known(number=int(ir.DenseElementsAttr(operation.attributes["value"])[0]))]
+        if kind == "constant" and re.fullmatch(r"tensor<u?i(32|64)>", str(operation.result.type)):
+            return [Known(number=ir.DenseIntElementsAttr(operation.attributes["value"])[0])]
         if kind == "optimization_barrier":
             return given
         if kind == "while":

@@ -1,6 +1,9 @@
 """The accelerator's branch, run on the CPU."""
 
 import re
+import subprocess
+import sys
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -109,6 +112,14 @@ def test_a_tiny_weight_survives_beside_huge_ones(switch, symmetric):
     operator = Laplacian(jnp.array(forward), jnp.array(backward), jnp.zeros(len(free)), plan)
     x = jax.jit(solve)(operator, jnp.zeros(len(free)).at[1].set(1e-14 * potential[1]))
     np.testing.assert_allclose(x[1:], potential[1:], rtol=1e-13)
+
+
+@pytest.mark.claim
+def test_the_cuda_lowering_of_net6_has_few_dependent_steps(public):
+    script = Path(__file__).parents[2] / "benchmarks" / "accelerator.py"
+    printed = subprocess.check_output([sys.executable, script, public, "Net6"], text=True)
+    # No order of 3,300 nodes halves them at each step.
+    assert 12 < int(re.findall(r"factorisation and solve \| (\d+)", printed)[0]) <= 80
 
 
 def test_a_cpu_makes_no_shallow_plan():
