@@ -4,6 +4,7 @@
 """
 
 from hydrojax.plot.calibration import calibration_fit, residual_map
+from hydrojax.plot.geojson import write_geojson
 from hydrojax.plot.linear import conductances, demand_margins, energy_decay, spectrum
 from hydrojax.plot.maps import network_map
 from hydrojax.plot.series import epanet_comparison, time_series
@@ -18,4 +19,5 @@ __all__ = [
     "residual_map",
     "spectrum",
     "time_series",
+    "write_geojson",
 ]

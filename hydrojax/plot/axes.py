@@ -1,5 +1,6 @@
 """What every figure needs: axes to draw on, units, and the user's text kept as text."""
 
+import re
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -7,19 +8,8 @@ from matplotlib.axes import Axes
 
 from hydrojax.network.topology import Topology
 from hydrojax.network.units import HOUR
-from hydrojax.run.result import QUANTITIES
 
-UnitSystem = Literal["SI", "file"]
-_FLOW_NAMES = {
-    "LPS": "L/s",
-    "LPM": "L/min",
-    "MLD": "ML/d",
-    "CMH": "m³/h",
-    "CMD": "m³/d",
-    "CMS": "m³/s",
-}
-_PRESSURE_NAMES = {"PSI": "psi", "KPA": "kPa", "BAR": "bar", "METERS": "m", "FEET": "ft"}
-_LENGTHS = ("head", "level", "elevation", "length")
+UnitSystem = Literal["SI", "si", "file"]
 
 
 class Scale(NamedTuple):
@@ -34,31 +24,22 @@ class Scale(NamedTuple):
 
 def scale_of(name: str, topology: Topology, units: UnitSystem) -> Scale:
     """For a quantity of a result, or a parameter that a map can show."""
-    if units not in ("SI", "file"):
+    if units not in ("SI", "si", "file"):
         raise ValueError(f'`units` must be "SI" or "file", but is {units!r}.')
     own = topology.units
     if name == "roughness":
-        height = (
-            Scale("m")
-            if units == "SI"
-            else Scale("mm" if own.metric else "0.001 ft", own.length / 1e3)
-        )
-        return (Scale("C"), height, Scale("n"))[topology.options.headloss]
-    if units == "SI":
-        unit = "m" if name in (*_LENGTHS, "diameter") else QUANTITIES.get(name, ("", ""))[1]
-        return Scale(unit.replace("3", "³"))
-    if name in _LENGTHS:
-        return Scale("m" if own.metric else "ft", own.length)
-    pressure = _PRESSURE_NAMES[own.pressure_name or ("METERS" if own.metric else "PSI")]
-    flow = Scale(_FLOW_NAMES.get(own.flow_name, own.flow_name.lower()), own.flow)
-    return {
-        "pressure": Scale(pressure, own.pressure),
-        "diameter": Scale("mm" if own.metric else "in", own.diameter),
-        "flow": flow,
-        "demand": flow,
-        "power": Scale("kW", 1e3),
-        "energy": Scale("kWh", 3.6e6),
-    }.get(name) or scale_of(name, topology, "SI")
+        height = Scale("mm" if own.metric else "0.001 ft", own.length / 1e3)
+        law = topology.options.headloss
+        return (Scale("C"), height if units == "file" else Scale("m"), Scale("n"))[law]
+    if name in ("setting", "minor_loss"):
+        return Scale("")
+    unit, size = own.of(name, units.lower())
+    return Scale(unit.lower() if unit.isupper() and len(unit) > 1 else raised(unit), size)
+
+
+def raised(unit: str) -> str:
+    """`m3/s` as `m³/s`."""
+    return re.sub(r"(?<=[a-z])[23]", lambda power: "²³"[int(power[0]) - 2], unit)
 
 
 def time_scale(times: np.ndarray) -> Scale:

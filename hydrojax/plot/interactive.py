@@ -43,7 +43,7 @@ def map_figure(topology: Topology, time: np.ndarray, nodes: Layer, links: Layer)
             x=path[:, 0], y=path[:, 1], mode="lines", line=line, hoverinfo="skip", showlegend=False
         )
     ]
-    for name, where in landmarks(topology).items():
+    for name, where in landmarks(topology, list(ends)).items():
         (x, y), big = where.T, 18 if len(where) <= 40 else 8
         marker = {"symbol": f"{_SYMBOLS[name]}-open", "size": big, "color": "#333"}
         traces.append(

@@ -1,5 +1,6 @@
 """Where to draw each node, when the file does not say."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 from scipy.spatial import distance
 
-from hydrojax.network.topology import Topology
+from hydrojax.network.topology import Topology, ValveKind
+from hydrojax.plot.vertices import Line, midpoint
 
 Points = Float[np.ndarray, "node 2"]
 _PIVOTS, _MOST_REFINED, _REFINEMENTS = 40, 1000, 150
@@ -45,16 +47,25 @@ def link_ends(topology: Topology) -> Float[np.ndarray, "link 2 2"]:
     return np.stack([points[topology.start], points[topology.end]], axis=1)
 
 
-def landmarks(topology: Topology) -> dict[str, Float[np.ndarray, "element 2"]]:
+def landmarks(
+    topology: Topology, lines: Sequence[Line]
+) -> dict[str, Float[np.ndarray, "element 2"]]:
     """Where to mark the reservoirs, tanks, pumps and valves, for the kinds that there are."""
-    points, middles = positions(topology), link_ends(topology).mean(axis=1)
+    points = positions(topology)
     places = {
         "reservoir": points[topology.reservoirs],
         "tank": points[topology.tanks],
-        "pump": middles[topology.pumps],
-        "valve": middles[topology.valves],
+        "pump": np.array([midpoint(line) for line in lines[topology.pumps]]),
+        "valve": np.array([midpoint(line) for line in lines[topology.valves]]),
     }
     return {kind: where for kind, where in places.items() if len(where)}
+
+
+def element_types(topology: Topology, kind: str) -> list[str]:
+    """What each node or each link is: `junction`, `pipe`, `PRV`..."""
+    types = ("junction", "reservoir", "tank") if kind == "node" else ("pipe", "pump")
+    valves = [ValveKind(valve).name for valve in topology.valve_kind] if kind == "link" else []
+    return [name for name in types for _ in getattr(topology, f"{name}_ids")] + valves
 
 
 def _by_distance(graph: sparse.csr_array) -> Points:

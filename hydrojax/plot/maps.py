@@ -13,7 +13,8 @@ from matplotlib.colors import CenteredNorm, Normalize
 from hydrojax.errors import clock, suggestion
 from hydrojax.network.network import Network
 from hydrojax.plot.axes import UnitSystem, axes_or_new, plain, scale_of
-from hydrojax.plot.layout import landmarks, link_ends, positions
+from hydrojax.plot.layout import landmarks, positions
+from hydrojax.plot.vertices import link_lines
 from hydrojax.run.result import QUANTITIES, Result, State
 
 Values = str | ArrayLike | Mapping[str, float] | pd.Series
@@ -36,7 +37,7 @@ def network_map(
     units: UnitSystem = "SI",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the network, with its reservoirs, tanks, pumps and valves marked.
+    """Draw the network through its vertices, with its reservoirs, tanks, pumps and valves marked.
 
     Args:
         net: the network. Nodes without coordinates are placed for you.
@@ -55,7 +56,7 @@ def network_map(
     """
     topology, ax = net.topology, axes_or_new(ax, (7.0, 5.0))
     points, size = positions(topology), float(np.clip(2500 / len(net.node_ids), 2, 36))
-    ends = link_ends(topology)
+    routes = link_lines(net, points)
     row: Any = ...
     if isinstance(result, Result):
         row = int(np.abs(np.asarray(result.time) - (time or 0.0)).argmin())
@@ -73,12 +74,10 @@ def network_map(
             {"norm": norm, "cmap": "coolwarm" if centred else colours},
         )
 
-    ax.add_collection(LineCollection(list(ends), colors=_UNCOLOURED, linewidths=0.9, zorder=1))
+    ax.add_collection(LineCollection(routes, colors=_UNCOLOURED, linewidths=0.9, zorder=1))
     if links is not None:
         values, label, style = colouring(links, "link", link_label, "plasma")
-        lines = LineCollection(
-            list(ends), array=values, linewidths=1 + size / 24, zorder=2, **style
-        )
+        lines = LineCollection(routes, array=values, linewidths=1 + size / 24, zorder=2, **style)
         ax.figure.colorbar(ax.add_collection(lines), ax=ax, label=label, shrink=0.7)
     coloured = np.zeros(len(points), bool)
     if nodes is not None:
@@ -93,7 +92,7 @@ def network_map(
     elif links is None:
         ax.scatter(*points[topology.junctions].T, s=size / 3, c="0.35", zorder=3)
 
-    for name, where in landmarks(topology).items():
+    for name, where in landmarks(topology, routes).items():
         area, layer = (70, 5) if len(where) <= 40 else (14, 3)
         style = {"facecolors": "white", "edgecolors": "black", "linewidths": area / 70}
         if name in ("reservoir", "tank") and coloured[getattr(topology, f"{name}s")].any():
@@ -121,10 +120,11 @@ def _resolve(
     """A value for each node or link, NaN where there is none, and a label if it was named."""
     ids, label = getattr(net, f"{kind}_ids"), ""
     if isinstance(given, str):
-        name, scale = given, scale_of(given, net.topology, units)
+        name = given
         known = [*_PARAMETERS[kind], *(q for q, (per, _) in QUANTITIES.items() if per == kind)]
         if name not in known:
             raise ValueError(f'A {kind} has no "{name}" to show. Choose among {", ".join(known)}.')
+        scale = scale_of(name, net.topology, units)
         if name in _PARAMETERS[kind]:
             values = np.array(getattr(net.params, name))
         elif getattr(result, name, None) is None:
