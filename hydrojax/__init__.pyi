@@ -52,5 +52,7 @@ from .studies.sweeping.sweep import Sweep as Sweep
 from .studies.sweeping.sweep import read_sweep as read_sweep
 from .studies.sweeping.sweep import sweep as sweep
 from .studies.unknowns import Parameter as Parameter
+from .studies.what_if.closures import criticality as criticality
+from .studies.what_if.fire import fire_flow as fire_flow
 from .tables.loggers import read_observations as read_observations
 from .tables.observations import Observations as Observations

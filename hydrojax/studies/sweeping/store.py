@@ -46,7 +46,9 @@ def describe(inputs: Inputs, shapes: PyTree) -> dict[str, Any]:
         if _added(name) is not None or (neutral is not None and np.all(leaf == neutral)):
             continue
         digest.update(f"{name} {leaf.dtype.name} {leaf.shape}".encode())
-        digest.update(np.ascontiguousarray(leaf).data)
+        # What all scenarios share may be one row repeated, and too large to spell out whole.
+        for part in leaf if leaf.ndim > 1 and not leaf.strides[0] else [leaf]:
+            digest.update(np.ascontiguousarray(part).data)
     outputs = [
         {"name": n, "shape": list(x.shape), "dtype": x.dtype.name} for n, x in _named(shapes)
     ]

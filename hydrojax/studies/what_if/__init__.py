@@ -1,0 +1,1 @@
+"""Everyday questions that are asked of each junction or pipe in turn."""
