@@ -1,7 +1,9 @@
 """One chunk of scenarios, run on the devices of this machine."""
 
+import re
+import warnings
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from numbers import Number
 from threading import Lock
 from typing import Any, NamedTuple
@@ -15,12 +17,13 @@ from jaxtyping import PyTree
 
 from hydrojax.backend.checks import without_checks
 from hydrojax.backend.executables import Shape
-from hydrojax.backend.programs import Signature, compile_for
+from hydrojax.backend.programs import Signature, compile_for, remembered
 from hydrojax.backend.store import Entry
-from hydrojax.errors import StudyError
+from hydrojax.errors import StudyError, StudyWarning
 from hydrojax.run.failure import Failure
 
 _JITTED = type(jax.jit(abs))
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
 _NOT_A_NUMBER = "The result holds NaN. Leave `throw` on in `simulate` to be told why."
 
 
@@ -115,9 +118,10 @@ class Scenario:
         carried = jax.tree.leaves((self.input_shapes, returned))
         self.bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in carried)
 
-    def working_bytes(self) -> int:
+    def working_bytes(self, device: Any) -> int:
         """What the device needs while it runs one scenario. Finding out means compiling."""
-        memory: Any = self.call.lower(self.input_shapes).compile().memory_analysis()
+        with jax.default_device(device):
+            memory: Any = self.call.lower(self.input_shapes).compile().memory_analysis()
         return memory.temp_size_in_bytes
 
 
@@ -125,23 +129,69 @@ def _described(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
-_remembered = lru_cache(maxsize=4)(Scenario)
+_remembered = remembered(Scenario)
 
 
 class Runner:
-    """Splits `size` scenarios between the devices, each of which takes `batch` at a time."""
+    """Runs chunks of up to `size` scenarios, of which a device takes up to `batch` at a time.
+
+    If a device runs out of memory, that chunk and all later ones are run in smaller pieces.
+    """
 
     def __init__(self, scenario: Scenario, size: int, batch: int, devices: Sequence[Any]) -> None:
-        self._size = size + -size % (batch * len(devices))
-        self._scenario, self._batch, self._devices = scenario, batch, devices
-        self._compiled, self._compiling = None, Lock()
+        share = -(-size // len(devices))
+        turns = -(-share // batch)
+        # As narrow as it can be in so many turns, since what is left over is padding.
+        self._piece = _Piece(scenario, -(-share // turns), turns, devices)
+        self._shrinking = Lock()
 
     def __call__(self, inputs: Inputs) -> Chunk:
-        leaves = inputs.rows(np.minimum(np.arange(self._size), inputs.scenarios - 1)).leaves
+        parts, done = [], 0
+        while done < inputs.scenarios:
+            piece = self._piece
+            try:
+                parts.append(piece(inputs.rows(slice(done, done + piece.size))))
+                done += piece.size
+            except jax.errors.JaxRuntimeError as error:
+                if not _OUT_OF_MEMORY.search(str(error)):
+                    raise
+                with self._shrinking:
+                    if piece is self._piece:  # or another thread has seen to it
+                        self._piece = piece.halved(error)
+        found = parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        return _flagged(jax.tree.leaves(found[0]), found[1])
+
+
+class _Piece:
+    """One program, in which each device takes `batch` scenarios in each of so many `turns`."""
+
+    def __init__(self, scenario: Scenario, batch: int, turns: int, devices: Sequence[Any]) -> None:
+        self._scenario, self._batch, self._turns, self._devices = scenario, batch, turns, devices
+        self.size = batch * turns * len(devices)
+        self._compiled, self._compiling = None, Lock()
+
+    def __call__(self, inputs: Inputs) -> PyTree:
+        leaves = inputs.rows(np.minimum(np.arange(self.size), inputs.scenarios - 1)).leaves
         with self._compiling:  # or every thread would compile for itself
             self._compiled = self._compiled or self._compile(leaves)
-        found = jax.tree.map(lambda x: np.array(x)[: inputs.scenarios], self._compiled(*leaves))
-        return _flagged(jax.tree.leaves(found[0]), found[1])
+        return jax.tree.map(lambda x: np.array(x)[: inputs.scenarios], self._compiled(*leaves))
+
+    def halved(self, error: Exception) -> "_Piece":
+        """With half the batch. After a batch of one, only the results can be made fewer."""
+        batch, turns, device = self._batch, self._turns, self._devices[0]
+        if batch * turns == 1:
+            raise StudyError(
+                f"A single scenario does not fit in the memory of {device}. Have the function "
+                "return less or run for less long, or give fewer `threads`."
+            ) from error
+        batch, turns = (-(-batch // 2), turns) if batch > 1 else (1, -(-turns // 2))
+        warnings.warn(
+            f"{device} ran out of memory, so the sweep goes on with {batch * turns} scenarios at a "
+            f"time, in batches of {batch}. A lower `memory` would save compiling again.",
+            StudyWarning,
+            stacklevel=1,
+        )
+        return _Piece(self._scenario, batch, turns, self._devices)
 
     def _share(self, *leaves: Any) -> Any:
         batch = self._batch if self._batch > 1 else None

@@ -2,10 +2,9 @@
 
 import os
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import closing
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -21,11 +20,10 @@ from hydrojax.network.network import require_float64
 from hydrojax.progress import progress_bar
 from hydrojax.studies.sweeping.chunks import Chunk, Inputs, Scenario, missing
 from hydrojax.studies.sweeping.cluster import Cluster
+from hydrojax.studies.sweeping.machine import Machine
 from hydrojax.studies.sweeping.store import Store, describe
 
-# Chunks are kept short, so that the work spreads evenly, the bar moves, and a kill loses little.
-_CHUNKS_PER_WORKER, _LONGEST_CHUNK = 8, 100
-_COPIES = 4  # of a chunk at once: on the device, on the host, in a file, and the next one
+_PATIENCE = 0.5  # seconds between looks at whether a cluster has grown
 _SAMPLED = 16  # stored scenarios that a resumed sweep runs again, beside the extreme ones
 _NOT_RUN = "This scenario has not been run."
 
@@ -77,16 +75,18 @@ def sweep(
             as dicts.
         folder: store each finished chunk here, and go on from those already there.
         client: a Dask client, to run on its cluster instead.
-        memory: bytes for the chunks under way. The gathered results are not counted.
+        memory: bytes for the chunks under way on each worker. The gathered results are not counted.
         chunk_size: scenarios in a chunk, in place of what `memory` allows.
-        batch_size: scenarios that a device runs side by side, under `vmap`. By default one on a
-            CPU, and on an accelerator as many as `memory` allows.
+        batch_size: the most scenarios that a device runs side by side, under `vmap`. By default one
+            on a CPU, and on an accelerator as many as `memory` and the chunk allow. It is halved if
+            the device runs out of memory.
         devices: those to split each chunk between. By default all the local ones.
         threads: chunks to run at once. By default, enough for every core of a CPU.
         progress: show a progress bar.
 
     Raises:
-        StudyError: for inputs of unequal length, or a folder that holds a different sweep.
+        StudyError: for inputs of unequal length, a folder that holds a different sweep, or a
+            scenario that does not fit in the device's memory.
     """
     require_float64()
     for name, size in (
@@ -97,23 +97,18 @@ def sweep(
         if size is not None and not (isinstance(size, int | np.integer) and size > 0):
             raise StudyError(f"`{name}` must be a whole number above zero, but is {size!r}.")
     given = Inputs.of(dict(inputs.items()) if isinstance(inputs, pd.DataFrame) else inputs)
-    devices = devices or jax.local_devices()
-    on_cpu = devices[0].platform == "cpu"
-    threads = threads or (max(_cores() // len(devices), 1) if on_cpu else 1)
-    workers = threads if client is None else max(sum(client.nthreads().values()), 1)
 
-    with progress_bar("Starting", "scenarios", given.scenarios, progress) as bar:
+    with (
+        progress_bar("Starting", "scenarios", given.scenarios, progress) as bar,
+        ExitStack() as stack,
+    ):
         scenario = Scenario.of(fn, given)
-        if batch_size is None and not on_cpu:
-            batch_size = int(memory // (scenario.working_bytes() + _COPIES * scenario.bytes)) or 1
-        batch = min(batch_size or 1, -(-(chunk_size or given.scenarios) // len(devices)))
-        if chunk_size is None:
-            fitting = int(memory // (_COPIES * threads * scenario.bytes))
-            even = -(-given.scenarios // (_CHUNKS_PER_WORKER * workers))
-            lockstep = batch * len(devices)
-            chunk_size = (
-                max(min(fitting, even, _LONGEST_CHUNK * len(devices)) // lockstep, 1) * lockstep
-            )
+        if client is None:
+            place = Machine(scenario, devices or jax.local_devices(), threads, memory, batch_size)
+        else:
+            place = Cluster(client, fn, given, memory, batch_size)
+        stack.callback(place.close)
+        chunk_size = chunk_size or place.capacity().chunk_size(given.scenarios, place.workers())
         store = None
         if folder is not None:
             store = Store.claim(Path(folder), describe(given, scenario.shapes), int(chunk_size))
@@ -122,28 +117,22 @@ def sweep(
         waiting = gathered.restore(store)
         bar.update(int(np.count_nonzero(gathered.failures != _NOT_RUN)))
 
-        with ThreadPoolExecutor(threads) as pool:
-            if client is None:
-                runner = scenario.runner(chunk_size, batch, tuple(devices))
-                submit = partial(pool.submit, runner)
-            else:
-                submit = Cluster(client, fn, given, chunk_size, batch).submit
-            if store and (sample := gathered.sample()).size:
-                parts = np.array_split(sample, -(-len(sample) // chunk_size))
-                again = [future.result() for future in [submit(given.rows(rows)) for rows in parts]]
-                for rows, chunk in zip(parts, again, strict=True):
-                    store.confirm(gathered.chunk(rows), chunk)
+        size = min(chunk_size, given.scenarios)
+        if store and (sample := gathered.sample()).size:
+            parts = np.array_split(sample, -(-len(sample) // size))
+            again = [place.submit(given.rows(rows), size) for rows in parts]
+            for rows, future in zip(parts, again, strict=True):
+                store.confirm(gathered.chunk(rows), future.result())
 
-            def start(index: int) -> Future[Chunk]:
-                return submit(given.rows(gathered.rows(index)))
+        def start(index: int) -> Future[Chunk]:
+            return place.submit(given.rows(gathered.rows(index)), size)
 
-            with closing(_finished(start, waiting, workers + 1)) as chunks:
-                for index, chunk in chunks:
-                    if store:
-                        store.write(index, chunk)
-                    gathered.add(index, chunk)
-                    bar.set_description_str("Sweeping", refresh=False)
-                    bar.update(len(chunk.failures))
+        for index, chunk in stack.enter_context(closing(_finished(start, waiting, place.ahead))):
+            if store:
+                store.write(index, chunk)
+            gathered.add(index, chunk)
+            bar.set_description_str("Sweeping", refresh=False)
+            bar.update(len(chunk.failures))
     return gathered.sweep(jax.tree.structure(scenario.shapes).unflatten(gathered.values))
 
 
@@ -206,21 +195,18 @@ class _Gathered:
 
 
 def _finished(
-    submit: Callable[[int], Future[Chunk]], waiting: list[int], ahead: int
+    submit: Callable[[int], Future[Chunk]], waiting: list[int], ahead: Callable[[], int]
 ) -> Generator[tuple[int, Chunk], None, None]:
     """Each chunk as it finishes, with only so many under way, to keep within memory."""
     queue, running = iter(waiting), {}
     try:
         while True:
-            running |= {submit(index): index for index in islice(queue, ahead - len(running))}
+            room = max(ahead() - len(running), 0)
+            running |= {submit(index): index for index in islice(queue, room)}
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in wait(running, _PATIENCE, FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
     finally:
         for future in running:
             future.cancel()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
