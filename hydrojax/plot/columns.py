@@ -120,11 +120,11 @@ def parameter_columns(net: Network, kind: str, units: UnitSystem) -> Iterator[Co
 def given_columns(
     net: Network, result: Shown | None, given: Given | None, kind: str
 ) -> list[Column]:
-    """The columns of a frame that is by this kind of element, and then the `given` values."""
+    """The `given` values, and then the columns of a frame that is by this kind of element."""
     is_frame = isinstance(result, pd.DataFrame | pd.Series)
     frames = [pd.DataFrame(result)] if is_frame and _kind_of(net, result.index) == kind else []
     if given is not None:
-        frames.append(_frame(net, given, kind))
+        frames.insert(0, _frame(net, given, kind))
     columns = []
     for frame in frames:
         places, units = places_of(net, list(frame.index), kind), frame.attrs.get("units")

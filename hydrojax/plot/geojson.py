@@ -5,13 +5,11 @@ import math
 import os
 import re
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hydrojax.errors import HydraulicWarning, InpWarning, listing
-from hydrojax.files import write_atomically
 from hydrojax.network.network import Network
 from hydrojax.plot.axes import UnitSystem
 from hydrojax.plot.columns import (
@@ -25,6 +23,7 @@ from hydrojax.plot.columns import (
     sound_run,
 )
 from hydrojax.plot.layout import element_types
+from hydrojax.plot.saving import write_beside
 from hydrojax.plot.vertices import link_lines
 
 
@@ -56,7 +55,6 @@ def write_geojson(
         units: `"SI"` or `"file"`, for a run's quantities and the parameters. A frame's numbers are
             written as they are.
     """
-    check_not_source(net, path := Path(path))
     head = {"type": "FeatureCollection"} | ({} if crs is None else {"crs": _named_crs(crs)})
     run = sound_run(net, result)
     row, features, unit_names = nearest_report(run, time), [], {}
@@ -88,12 +86,7 @@ def write_geojson(
     text = _json(head | {"units": unit_names})[:-1] + ',"features":[\n'
     text += ",\n".join(map(_json, features)) + "\n]}\n"
     # A byte that the network's encoding could not read becomes a JSON escape.
-    write_atomically(path, text.encode("utf-8", "backslashreplace"))
-
-
-def check_not_source(net: Network, path: Path) -> None:
-    if path.exists() and Path(net.source.name).exists() and path.samefile(net.source.name):
-        raise ValueError(f"{path} is the network's own file. Write to another.")
+    write_beside(net.source, path, text.encode("utf-8", "backslashreplace"))
 
 
 def _named_crs(crs: str | int) -> dict[str, Any]:

@@ -1,111 +1,125 @@
-"""Plotly figures for a report: a map with a time slider, and lines against time."""
+"""Figures for a browser: the map, drawn by the script in `web`, and Plotly's lines."""
 
 import html
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import plotly.graph_objects as go
-from jaxtyping import Float
-from plotly.colors import qualitative
 
-from hydrojax.errors import clock
+from hydrojax.errors import suggestion
+from hydrojax.network.network import Network
 from hydrojax.network.topology import Topology
 from hydrojax.network.units import HOUR
-from hydrojax.plot.layout import landmarks, link_ends, positions
+from hydrojax.plot.axes import UnitSystem
+from hydrojax.plot.columns import (
+    Given,
+    Run,
+    Shown,
+    given_columns,
+    nearest_report,
+    places_of,
+    sound_run,
+)
+from hydrojax.plot.layers import Layer, layer_of, own_layers
+from hydrojax.plot.packing import pack
+from hydrojax.plot.page import InteractiveMap
 
-# Beyond these the slider skips reports, to keep the page small.
-_MOST_FRAMES, _MOST_VALUES = 300, 1_000_000
-_SYMBOLS = {"reservoir": "square", "tank": "triangle-up", "pump": "cross", "valve": "bowtie"}
-
-
-class Layer(NamedTuple):
-    """Values on the map, for each node or each link. NaN is left uncoloured."""
-
-    label: str
-    values: Float[np.ndarray, "time element"]
-    centred: bool = False
-
-
-def _text(text: str) -> str:
-    """Plotly reads a few HTML tags, links among them, in any text."""
-    return html.escape(text, quote=False)
+if TYPE_CHECKING:
+    import plotly.graph_objects as go
 
 
-def map_figure(topology: Topology, time: np.ndarray, nodes: Layer, links: Layer) -> go.Figure:
-    points = positions(topology)
-    ends = link_ends(topology)
-    path = np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], axis=1).reshape(-1, 2)
-    middles, size = ends.mean(axis=1), float(np.clip(110 / len(points) ** 0.5, 4, 12))
-    line = {"color": "#aaa", "width": 1}
-    traces = [
-        go.Scatter(
-            x=path[:, 0], y=path[:, 1], mode="lines", line=line, hoverinfo="skip", showlegend=False
-        )
-    ]
-    for name, where in landmarks(topology, list(ends)).items():
-        (x, y), big = where.T, 18 if len(where) <= 40 else 8
-        marker = {"symbol": f"{_SYMBOLS[name]}-open", "size": big, "color": "#333"}
-        traces.append(
-            go.Scatter(x=x, y=y, mode="markers", marker=marker, name=name, hoverinfo="skip")
-        )
+def interactive_map(
+    net: Network,
+    result: Shown | None = None,
+    *,
+    nodes: str | Given | None = None,
+    links: str | Given | None = None,
+    time: float | None = None,
+    marked: str | Iterable[str] = (),
+    marked_label: str = "marked",
+    centred: bool = False,
+    title: str | None = None,
+    max_reports: int | None = None,
+    units: UnitSystem = "SI",
+) -> InteractiveMap:
+    """A map to pan, zoom, search and click. It shows in a notebook, and `save` makes it a page.
 
-    link_names = [topology.describe_link(link) for link in range(len(ends))]
-    node_names = [f"node {name}" for name in topology.node_ids]
-    frames = min(len(time), _MOST_FRAMES, max(_MOST_VALUES // (len(ends) + len(points)), 2))
-    rows, tables = np.linspace(0, len(time) - 1, frames).round().astype(int), []
-    for layer, where, names, style, colours, height in (
-        (links, middles, link_names, {"symbol": "diamond", "size": 0.6 * size}, "Plasma", 0.25),
-        (nodes, points, node_names, {"size": size}, "Viridis", 0.75),
-    ):
-        shown = np.flatnonzero(np.isfinite(layer.values).any(axis=0))
-        table = np.broadcast_to(layer.values, (len(time), len(where)))[rows][:, shown]
-        low, high = np.nanmin(table, initial=np.inf), np.nanmax(table, initial=-np.inf)
-        if layer.centred:
-            high = max(-low, high, 1e-12)
-            low, colours = -high, "RdBu_r"
-        if len(shown) < len(where) / 4:
-            style |= {"size": 14, "line": {"width": 1, "color": "#333"}}
-        bar = {"title": {"text": _text(layer.label), "side": "right"}, "len": 0.48, "y": height}
-        style |= {"color": _rounded(table[0]), "colorscale": colours, "colorbar": bar}
-        traces.append(
-            go.Scatter(
-                x=where[shown, 0],
-                y=where[shown, 1],
-                mode="markers",
-                marker=style | ({"cmin": low, "cmax": high} if shown.size else {}),
-                name=_text(layer.label),
-                text=[_text(names[element]) for element in shown],
-                hovertemplate="%{text}<br>%{fullData.name}: %{marker.color}<extra></extra>",
-            )
-        )
-        tables.append(table)
-    coloured = [len(traces) - 2, len(traces) - 1]
-    steps = [
-        {
-            "label": clock(float(time[row])),
-            "method": "restyle",
-            "args": [{"marker.color": [_rounded(table[k]) for table in tables]}, coloured],
-        }
-        for k, row in enumerate(rows)
-    ]
-    return _figure(
-        traces,
-        height=680,
-        xaxis={"visible": False},
-        yaxis={"visible": False, "scaleanchor": "x"},
-        legend={"orientation": "h", "y": 1.06},
-        dragmode="pan",
-        sliders=[{"steps": steps, "currentvalue": {"prefix": "Time: "}, "minorticklen": 0}],
-    )
+    Args:
+        net: the network. Nodes without coordinates are placed for you.
+        result: a run, a state, or a study's frame by junction or by pipe. Its quantities or
+            columns fill the menus, with the network's parameters.
+        nodes: the name of what colours the nodes at first, such as `"head"`. Or more values to
+            show: a frame, Series or dict by id, or an array over the nodes or the junctions.
+        links: likewise, for the links or the pipes.
+        time: the report to open at: the nearest to this many seconds. By default the first.
+        marked: the ids of links to highlight.
+        marked_label: what the legend calls them.
+        centred: colour a frame's columns and given values about zero, as for differences.
+        title: by default, the name of the network's file.
+        max_reports: the most reports to hold, at least 3. By default, as many as keep the page
+            under about 20 MB. The map says so if it leaves some out.
+        units: `"SI"` or `"file"`, for a run's quantities and the parameters. A frame's numbers are
+            shown as they are.
+    """
+    if max_reports is not None and not (isinstance(max_reports, int) and max_reports >= 3):
+        raise ValueError(f"`max_reports` must be a count of 3 or more, but is {max_reports!r}.")
+    run = sound_run(net, result)
+    first = nearest_report(run, time)
+    highlighted = places_of(net, [marked] if isinstance(marked, str) else list(marked), "link")
+    layers, chosen = {}, {}
+    for kind, given in (("node", nodes), ("link", links)):
+        name, values = (given, None) if isinstance(given, str) else (None, given)
+        columns = given_columns(net, result, values, kind)
+        named = [(column.name, layer_of(column, centred)) for column in columns]
+        named += own_layers(net, run, kind, units).items()
+        named = [(key, layer) for key, layer in named if not np.isnan(layer.values).all()]
+        layers[kind], names = [layer for _, layer in named], [key for key, _ in named]
+        if name is not None and name not in names:
+            hint = suggestion(name, names) or f" Choose among {', '.join(names)}."
+            raise ValueError(f'There is no "{name}" to show at {kind}s.{hint}')
+        # Beside a study's values, a parameter's colours would only distract.
+        worth_showing = run is not None or columns
+        chosen[kind] = names.index(name) if name else 0 if worth_showing and names else None
+    data = pack(net, np.zeros(0) if run is None else run.time, layers, first, max_reports)
+    data |= {"chosen": chosen, "marked": highlighted, "markedLabel": str(marked_label)}
+    if run is not None and run.failure:
+        data["notes"].insert(0, f"The run failed, and is shown up to then. {run.failure}")
+    return InteractiveMap(data, Path(net.source.name).name if title is None else title, net.source)
+
+
+def map_figure(
+    net: Network | Topology,
+    time: np.ndarray,
+    nodes: Layer | Sequence[Layer],
+    links: Layer | Sequence[Layer],
+) -> InteractiveMap:
+    """A report's map of any layers. Only a `Network` has the vertices."""
+    layers = {
+        kind: [given] if isinstance(given, Layer) else given
+        for kind, given in (("node", nodes), ("link", links))
+    }
+    return InteractiveMap(pack(net, np.asarray(time), layers))
+
+
+def run_figure(
+    net: Network, time: np.ndarray, tables: Mapping[str, np.ndarray], units: UnitSystem = "SI"
+) -> InteractiveMap:
+    """A report's map of a run, with arrows. `tables` are its quantities by name, in SI."""
+    run = Run(time, tables)
+    nodes, links = (list(own_layers(net, run, kind, units).values()) for kind in ("node", "link"))
+    return map_figure(net, time, nodes, links)
 
 
 def lines_figure(
     label: str,
     lines: Mapping[str, tuple[np.ndarray, np.ndarray]],
     dots: Mapping[str, np.ndarray] | None = None,
-) -> go.Figure:
+) -> "go.Figure":
     """`lines` are times and values by name, and `dots` are other values at the same times."""
+    import plotly.graph_objects as go
+    from plotly.colors import qualitative
+
     traces, palette = [], qualitative.Plotly
     for index, (name, (time, values)) in enumerate(lines.items()):
         colour = {"color": palette[index % len(palette)]}
@@ -116,14 +130,17 @@ def lines_figure(
             traces.append(
                 go.Scatter(y=dots[name], mode="markers", marker=marker, showlegend=False, **shared)
             )
-    axes = {"xaxis": {"title": {"text": "time (h)"}}, "yaxis": {"title": {"text": label}}}
-    return _figure(traces, height=380, showlegend=True, **axes)
+    layout = {
+        "template": "plotly_white",
+        "margin": {"l": 50, "r": 20, "t": 30, "b": 40},
+        "height": 380,
+        "showlegend": True,
+        "xaxis": {"title": {"text": "time (h)"}},
+        "yaxis": {"title": {"text": _text(label)}},
+    }
+    return go.Figure(traces, layout)
 
 
-def _figure(traces: list[go.Scatter], **layout: Any) -> go.Figure:
-    margin = {"l": 50, "r": 20, "t": 30, "b": 40}
-    return go.Figure(traces, {"template": "plotly_white", "margin": margin, **layout})
-
-
-def _rounded(values: np.ndarray) -> list[float | None]:
-    return [float(f"{value:.4g}") if value == value else None for value in values.tolist()]
+def _text(text: str) -> str:
+    """Plotly reads a few HTML tags, links among them, in any text."""
+    return html.escape(text, quote=False)

@@ -1,43 +1,89 @@
-"""One HTML page that needs nothing but a browser."""
+"""HTML pages that need nothing but a browser. Their script and style are in `web`."""
 
+import json
+import os
 from collections.abc import Mapping
 from html import escape
+from importlib import resources
 from pathlib import Path
-
-import plotly.graph_objects as go
+from string import Template
+from typing import TYPE_CHECKING, Any
 
 from hydrojax.files import write_atomically
+from hydrojax.network.network import Source
+from hydrojax.plot.saving import write_beside
 
-_STYLE = """
-body { font: 15px/1.4 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em; }
-h1, p { overflow-wrap: anywhere; }
-pre { overflow-x: auto; background: #f6f6f6; padding: 1em; }
-"""
-# The page may run its own script, and may load nothing.
-_POLICY = (
-    "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; "
-    "style-src 'unsafe-inline'; img-src data: blob:"
-)
-_CONTROLS = {"scrollZoom": True, "displaylogo": False, "responsive": True}
+if TYPE_CHECKING:
+    import plotly.graph_objects as go
+
+# They are joined into one module, so each may use what the others declare.
+_SCRIPTS = ("text", "layer", "geometry", "view", "painter", "legend", "chart", "panels", "map")
+_PLOTLY_CONTROLS = {"scrollZoom": False, "displaylogo": False, "responsive": True}
+
+
+class InteractiveMap:
+    """What `interactive_map` returns. A notebook shows it when it is the value of a cell."""
+
+    def __init__(self, data: dict[str, Any], title: str = "", source: Source | None = None) -> None:
+        self._data, self._title, self._source = data, title, source
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file that works offline. It is replaced whole or not at all."""
+        write_beside(self._source, path, self.to_html().encode())
+
+    def to_html(self) -> str:
+        """The text of that file."""
+        return _page(self._title, "alone", f"<h1>{escape(self._title)}</h1>{self._fragment()}")
+
+    def _fragment(self) -> str:
+        # With no "<" in it, no text can end the script element that holds it.
+        data = json.dumps(self._data, allow_nan=False, separators=(",", ":"))
+        return Template(_web("map.html")).substitute(data=data.replace("<", r"\u003c"))
+
+    def _repr_html_(self) -> str:
+        """A frame of its own keeps it apart from the notebook, and from other maps."""
+        frame = Template(_web("frame.html"))
+        return frame.substitute(title=escape(_encodable(self._title)), page=escape(self.to_html()))
+
+    def __repr__(self) -> str:
+        return f"InteractiveMap({self._title!r}): show it in a notebook, or `save` it as HTML"
 
 
 def write_page(
-    path: Path, title: str, subtitle: str, figures: Mapping[str, go.Figure], summary: str
+    path: Path,
+    title: str,
+    subtitle: str,
+    figures: "Mapping[str, InteractiveMap | go.Figure]",
+    summary: str,
 ) -> None:
     """`figures` go under their headings, and `summary` is plain text."""
-    parts = [f"<h1>{escape(title)}</h1>", f"<p>{escape(subtitle)}</p>"]
+    parts, has_plotly = [f"<h1>{escape(title)}</h1>", f"<p>{escape(subtitle)}</p>"], False
     for index, (heading, figure) in enumerate(figures.items()):
-        controls = _CONTROLS | {"scrollZoom": not index}
-        drawn = figure.to_html(
-            controls, full_html=False, include_plotlyjs=not index, div_id=f"figure-{index}"
-        )
+        if isinstance(figure, InteractiveMap):
+            drawn = figure._fragment()
+        else:
+            options = {"include_plotlyjs": not has_plotly, "div_id": f"figure-{index}"}
+            drawn, has_plotly = figure.to_html(_PLOTLY_CONTROLS, full_html=False, **options), True
         parts += [f"<h2>{escape(heading)}</h2>", drawn]
     parts += ["<h2>Summary</h2>", f"<pre>{escape(summary)}</pre>"]
-    page = (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
-        f"<body>{''.join(parts)}</body></html>\n"
+    write_atomically(path, _page(title, "report", "".join(parts)).encode())
+
+
+def _page(title: str, layout: str, body: str) -> str:
+    page = Template(_web("page.html")).substitute(
+        title=escape(title),
+        layout=layout,
+        style=_web("page.css") + _web("map.css"),
+        body=body,
+        script="\n".join(_web(f"{name}.js") for name in _SCRIPTS),
     )
-    write_atomically(path, page.encode("utf-8", "replace"))
+    return _encodable(page)
+
+
+def _encodable(text: str) -> str:
+    """A title may hold bytes that the file's encoding could not read."""
+    return text.encode("utf-8", "replace").decode()
+
+
+def _web(name: str) -> str:
+    return (resources.files("hydrojax.plot") / "web" / name).read_text("utf-8")

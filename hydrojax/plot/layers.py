@@ -1,0 +1,112 @@
+"""The quantities in a map's menus, and the classes that colour them."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.ticker import MaxNLocator
+
+from hydrojax.network.network import Network
+from hydrojax.plot.axes import Scale, UnitSystem, raised, scale_of
+from hydrojax.plot.columns import Column, Run, parameter_columns, run_columns
+
+# A "size" is coloured without its sign. So is the "flow", which also points the arrows.
+Role = Literal["", "size", "flow", "status"]
+_ROLES: dict[str, Role] = {
+    "flow": "flow",
+    "velocity": "size",
+    "headloss": "size",
+    "status": "status",
+}
+_MOST_CLASSES = 8
+
+
+class Layer(NamedTuple):
+    """Values on the map, for each node or each link. NaN is left uncoloured.
+
+    What does not change has one row. With `words`, the values are places among them.
+    """
+
+    label: str
+    values: Float[np.ndarray, "time element"]
+    centred: bool = False
+    words: tuple[str, ...] = ()
+    role: Role = ""
+
+
+def layer_of(column: Column, centred: bool = False, role: Role = "") -> Layer:
+    words = tuple(("no", "yes")[w] if isinstance(w, bool) else w for w in column.words)
+    label = column.name + f" ({raised(column.unit)})" * bool(column.unit)
+    return Layer(label, column.values, centred, words, role)
+
+
+def own_layers(net: Network, run: Run | None, kind: str, units: UnitSystem) -> dict[str, Layer]:
+    """A run's quantities and the network's parameters, by name."""
+    columns = {column.name: column for column in run_columns(net, run, kind, units)}
+    topology = net.topology
+
+    def only(name: str, source: np.ndarray, places: slice, scale: Scale) -> None:
+        values = np.full(source.shape, np.nan)
+        values[:, places] = source[:, places] / scale.size
+        columns[name] = Column(name, scale.unit, values)
+
+    # At a tank or a reservoir these two mean something else, and would spoil the scale.
+    for name, other, places in (
+        ("pressure", "level", topology.tanks),
+        ("demand", "inflow", slice(topology.junctions.stop, None)),
+    ):
+        if run is not None and name in columns:
+            scale, source = scale_of(name, topology, units), np.asarray(run.tables[name])
+            only(name, source, topology.junctions, scale)
+            only(
+                other,
+                source,
+                places,
+                scale_of(other, topology, units) if other == "level" else scale,
+            )
+    columns |= {column.name: column for column in parameter_columns(net, kind, units)}
+    return {
+        name: layer_of(column, name == "inflow", _ROLES.get(name, ""))
+        for name, column in columns.items()
+    }
+
+
+def class_breaks(values: np.ndarray, centred: bool = False) -> list[float]:
+    """Round numbers that part the values into classes, each from one break up to the next.
+
+    Flows span several powers of ten, and even steps would give nearly all of them one colour.
+    """
+    values = values[np.isfinite(values)]
+    if not (sizes := np.abs(values[values != 0])).size:
+        return []
+    most = _MOST_CLASSES // 2 if centred else _MOST_CLASSES
+    small, usual, large = np.percentile(sizes, [20, 50, 99.5])
+    if large > 10 * usual and (centred or values.min() >= 0):
+        breaks = _by_ratio(max(small, large / 1e5), large, most)
+    elif centred:
+        breaks = _by_step(0.0, large, most + 1)
+    else:
+        low, high = np.percentile(values, [1, 99])
+        spread = high - low > 1e-4 * large
+        breaks = _by_step(*((low, high) if spread else (values.min(), values.max())), most)
+    if centred:
+        return [-b for b in reversed(breaks)] + breaks
+    if values.min() < 0 < values.max():  # however few, negative pressures are worth seeing
+        breaks = sorted({0.0, *breaks})
+    return breaks
+
+
+def _by_step(low: float, high: float, most: int) -> list[float]:
+    if high - low <= 1e-4 * max(abs(low), abs(high)):
+        return []
+    ticks = MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+    return [float(f"{tick:.10g}") for tick in ticks if low < tick < high]
+
+
+def _by_ratio(low: float, high: float, most: int) -> list[float]:
+    powers, breaks = range(int(np.floor(np.log10(low))), int(np.ceil(np.log10(high))) + 1), []
+    for steps in ((1, 2, 5), (1, 3), (1,)):
+        rounds = (float(f"{step}e{power}") for power in powers for step in steps)
+        if len(breaks := [b for b in rounds if low < b <= high]) <= most:
+            break
+    return breaks[-most:]

@@ -1,0 +1,127 @@
+"""What the map's script reads: geometry, layers and colours, as JSON. See web/layer.js."""
+
+import base64
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.colors import to_hex
+
+from hydrojax.errors import clock, listing
+from hydrojax.network.network import Network
+from hydrojax.network.topology import Topology
+from hydrojax.plot.layers import Layer, class_breaks
+from hydrojax.plot.layout import element_types, link_ends, positions
+from hydrojax.plot.vertices import link_lines
+
+# A value takes about two bytes of the page.
+MOST_VALUES, MOST_REPORTS = 8_000_000, 5_000
+# The colour maps, less the ends that are too pale to see on white.
+_RAMPS = {"node": ("viridis", 0, 0.95), "link": ("plasma", 0.85, 0), "centred": ("coolwarm", 0, 1)}
+
+
+def pack(
+    net: Network | Topology,
+    time: np.ndarray,
+    layers: dict[str, Sequence[Layer]],
+    first: int = 0,
+    max_reports: int | None = None,
+) -> dict[str, Any]:
+    """`layers` are by "node" and "link". The map opens at report `first`, which is always kept."""
+    topology = net.topology if isinstance(net, Network) else net
+    points = positions(topology)
+    lines = link_lines(net, points) if isinstance(net, Network) else link_ends(topology)
+    spans = {kind: [(x, _span(x.values)) for x in some] for kind, some in layers.items()}
+    changing = sum(len(span) for some in spans.values() for x, span in some if len(x.values) > 1)
+    most = max_reports or min(MOST_REPORTS, MOST_VALUES // max(changing, 1))
+    rows, thinning = _kept_reports(len(time), first, most)
+    origin = np.median(points, axis=0)
+    digits = 8 - int(np.log10(max(np.ptp(points, axis=0).max(), 1e-30)))
+
+    def flat(places: np.ndarray) -> list[float]:
+        return (places - origin).round(digits).ravel().tolist()
+
+    data: dict[str, Any] = {
+        kind: {
+            "ids": getattr(topology, f"{kind}_ids"),
+            "types": element_types(topology, kind),
+            "layers": [_packed(layer, span, rows) for layer, span in spans[kind] if span],
+        }
+        for kind in ("node", "link")
+    }
+    data["node"]["points"] = flat(points)
+    data["link"] |= {
+        "start": topology.start.tolist(),
+        "end": topology.end.tolist(),
+        "bends": {link: flat(line[1:-1]) for link, line in enumerate(lines) if len(line) > 2},
+    }
+    return data | {
+        "times": time[rows].tolist(),
+        "clocks": [clock(seconds) for seconds in time[rows].tolist()],
+        "row": int(np.searchsorted(rows, first)),
+        "colours": _colours(),
+        "notes": [note for note in (thinning, _placing(topology, points)) if note],
+    }
+
+
+def _span(values: np.ndarray) -> range:
+    """From the first element that has a value to the last: the pumps, say, among the links."""
+    held = np.flatnonzero(~np.isnan(values).all(axis=0))
+    return range(held[0], held[-1] + 1) if held.size else range(0)
+
+
+def _kept_reports(count: int, first: int, most: int) -> tuple[np.ndarray, str]:
+    if count <= max(most, 3):
+        return np.arange(count), ""
+    stride = -(-count // max(most - 2, 1))
+    rows = np.unique([*range(0, count, stride), first, count - 1])
+    return rows, (
+        f"To keep the page small, the map and its time series hold {len(rows):,} of the "
+        f"{count:,} reports, one in {stride:,}. What happens between them is not shown."
+    )
+
+
+def _placing(topology: Topology, points: np.ndarray) -> str:
+    moved = np.flatnonzero((points != topology.coordinates).any(axis=1))
+    if len(moved) == len(points):
+        return "The file has too few coordinates for a map, so this is a diagram, not to scale."
+    names = [topology.node_ids[node] for node in moved]
+    return f"Placed by guess, for want of coordinates: {listing('node', names)}." if names else ""
+
+
+def _packed(layer: Layer, span: range, rows: np.ndarray) -> dict[str, Any]:
+    table = np.asarray(layer.values)[rows if len(layer.values) > 1 else [0], span.start : span.stop]
+    by_size = layer.role in ("size", "flow")
+    return {
+        "label": layer.label,
+        "role": layer.role,
+        "bySize": by_size,
+        "centred": layer.centred,
+        "words": layer.words,
+        "breaks": class_breaks(np.abs(table) if by_size else table, layer.centred),
+        "first": span.start,
+        "count": len(span),
+        "rows": len(table),
+        "bytes": _squeezed(table),
+    }
+
+
+def _squeezed(table: np.ndarray) -> str:
+    """Floats of three bytes, good to 1 part in 65,000. Like bytes lie together, to deflate well."""
+    with np.errstate(over="ignore"):
+        floats = np.where(np.isnan(table), np.nan, table).astype("<f4").T.ravel()
+    rounded = (floats.view("<u4") + 0x80).astype("<u4")
+    planes = rounded.view(np.uint8).reshape(-1, 4).T[1:]
+    return base64.b64encode(zlib.compress(planes.tobytes())).decode()
+
+
+def _colours() -> dict[str, list[str]]:
+    ramps = {
+        use: matplotlib.colormaps[name](np.linspace(start, stop, 33))
+        for use, (name, start, stop) in _RAMPS.items()
+    }
+    # The tenth is grey, as are the elements without a value.
+    ramps["words"] = matplotlib.colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 8, 9])
+    return {use: [to_hex(colour) for colour in ramp] for use, ramp in ramps.items()}
