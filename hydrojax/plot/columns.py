@@ -122,7 +122,7 @@ def given_columns(
 ) -> list[Column]:
     """The `given` values, and then the columns of a frame that is by this kind of element."""
     is_frame = isinstance(result, pd.DataFrame | pd.Series)
-    frames = [pd.DataFrame(result)] if is_frame and _kind_of(net, result.index) == kind else []
+    frames = [_frame(net, result, kind)] if is_frame and _kind_of(net, result.index) == kind else []
     if given is not None:
         frames.insert(0, _frame(net, given, kind))
     columns = []
@@ -169,7 +169,9 @@ def _frame(net: Network, given: Given, kind: str) -> pd.DataFrame:
         return given
     if isinstance(given, pd.Series | Mapping):
         series = given if isinstance(given, pd.Series) else pd.Series(dict(given))
-        return series.map(lambda x: x.item() if getattr(x, "shape", None) == () else x).to_frame()
+        frame = series.map(lambda x: x.item() if getattr(x, "shape", None) == () else x).to_frame()
+        frame.attrs = {}  # a Series keeps its frame's units through any arithmetic
+        return frame
     ids, values = getattr(net, f"{kind}_ids"), np.asarray(given)
     leading = len(net.junction_ids if kind == "node" else net.pipe_ids)
     if values.shape not in ((len(ids),), (leading,)):

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.ticker import MaxNLocator
 
+from hydrojax.network.logic import Status
 from hydrojax.network.network import Network
-from hydrojax.plot.axes import Scale, UnitSystem, raised, scale_of
+from hydrojax.plot.axes import UnitSystem, raised, scale_of
 from hydrojax.plot.columns import Column, Run, parameter_columns, run_columns
 
 # A "size" is coloured without its sign. So is the "flow", which also points the arrows.
@@ -42,28 +43,24 @@ def layer_of(column: Column, centred: bool = False, role: Role = "") -> Layer:
 
 def own_layers(net: Network, run: Run | None, kind: str, units: UnitSystem) -> dict[str, Layer]:
     """A run's quantities and the network's parameters, by name."""
-    columns = {column.name: column for column in run_columns(net, run, kind, units)}
-    topology = net.topology
-
-    def only(name: str, source: np.ndarray, places: slice, scale: Scale) -> None:
-        values = np.full(source.shape, np.nan)
-        values[:, places] = source[:, places] / scale.size
-        columns[name] = Column(name, scale.unit, values)
-
+    columns, topology = {}, net.topology
     # At a tank or a reservoir these two mean something else, and would spoil the scale.
-    for name, other, places in (
-        ("pressure", "level", topology.tanks),
-        ("demand", "inflow", slice(topology.junctions.stop, None)),
-    ):
-        if run is not None and name in columns:
-            scale, source = scale_of(name, topology, units), np.asarray(run.tables[name])
-            only(name, source, topology.junctions, scale)
-            only(
-                other,
-                source,
-                places,
-                scale_of(other, topology, units) if other == "level" else scale,
-            )
+    others = {
+        "pressure": ("level", "level", topology.tanks),
+        "demand": ("inflow", "flow", slice(topology.junctions.stop, None)),
+    }
+    for column in run_columns(net, run, kind, units):
+        if run is None or column.name not in others:
+            columns[column.name] = column
+            continue
+        own = column.name, column.name, topology.junctions
+        for name, quantity, places in (own, others[column.name]):
+            scale, values = scale_of(quantity, topology, units), np.full_like(column.values, np.nan)
+            values[:, places] = np.asarray(run.tables[column.name])[:, places] / scale.size
+            columns[name] = Column(name, scale.unit, values)
+    if "flow" in columns and "status" in columns:  # the solver lets a trickle through
+        flow, is_closed = columns["flow"], columns["status"].values == Status.CLOSED
+        columns["flow"] = flow._replace(values=np.where(is_closed, 0.0, flow.values))
     columns |= {column.name: column for column in parameter_columns(net, kind, units)}
     return {
         name: layer_of(column, name == "inflow", _ROLES.get(name, ""))

@@ -15,7 +15,7 @@ from hydrojax.network.network import Network
 from hydrojax.plot.axes import UnitSystem, axes_or_new, plain, scale_of
 from hydrojax.plot.layout import landmarks, positions
 from hydrojax.plot.vertices import link_lines
-from hydrojax.run.result import QUANTITIES, Result, State
+from hydrojax.run.result import REPORTED, Result, State
 
 Values = str | ArrayLike | Mapping[str, float] | pd.Series
 _PARAMETERS = {"node": ("elevation",), "link": ("roughness", "diameter", "length", "minor_loss")}
@@ -121,7 +121,7 @@ def _resolve(
     ids, label = getattr(net, f"{kind}_ids"), ""
     if isinstance(given, str):
         name = given
-        known = [*_PARAMETERS[kind], *(q for q, (per, _) in QUANTITIES.items() if per == kind)]
+        known = [*_PARAMETERS[kind], *(q for q, (per, _) in REPORTED.items() if per == kind)]
         if name not in known:
             raise ValueError(f'A {kind} has no "{name}" to show. Choose among {", ".join(known)}.')
         scale = scale_of(name, net.topology, units)

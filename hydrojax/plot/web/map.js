@@ -137,7 +137,9 @@ class NetworkMap {
     this.canvas.style.cursor = element ? "pointer" : "";
     if (before || element) this.refresh();
     if (!element) return;
-    const layer = this.layers[element.kind];
+    // A tank has no pressure, for one, and tells its level instead.
+    const [chosen, { layers }] = [this.layers[element.kind], this.data[element.kind]];
+    const layer = chosen && [chosen, ...layers].find((each) => each.has(element.index));
     const value = layer ? `\n${layer.label}: ${layer.text(element.index, this.row)}` : "";
     tip.textContent = nameOf(this.data, element) + value;
     const beside = (at, size, room) => Math.max(at + 14 + size > room ? at - 14 - size : at + 14, 0);

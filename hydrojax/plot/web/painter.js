@@ -1,6 +1,6 @@
 // Draws the network on a canvas, as one view sees it.
 
-const UNCOLOURED = "#b4b9bf";
+const UNCOLOURED = "#a9aeb5";
 const INK = "#222";
 const MARKED = "#7be0c3";
 const SELECTED = "#ff2d87";
@@ -60,7 +60,8 @@ class Painter {
     let shown = 0;
     for (const group of rarestLast(groups.link)) {
       const rank = groups.link.indexOf(group) / groups.link.length;
-      const weight = !group.colour ? 0.7 : sparse ? 2.5 : layers.link.bySize ? 0.7 + 1.5 * rank : 1.3;
+      const graded = layers.link?.bySize ? 0.7 + 1.5 * rank : 1.5;
+      const weight = !group.colour ? 1 : sparse ? 2.5 : graded;
       const [colour, width] = [group.colour ?? UNCOLOURED, this.width * weight];
       const links = group.members.filter((link) => overlap(this.geometry.boxes[link], this.box));
       this.strokeLinks(links.filter((link) => !isClosed(link)), colour, width);
@@ -98,13 +99,15 @@ class Painter {
     pen.setLineDash([]);
   }
 
-  paintNodes({ groups, nodeIds }) {
+  paintNodes({ groups, layers, nodeIds }) {
     const { pen, view } = this;
     const sparse = isSparse(groups.node);
+    // Larger where there are no links' colours to hide.
+    const usual = layers.link ? this.radius : Math.min(1.7 * this.radius, 6);
     const shown = [];
     Object.assign(pen, { strokeStyle: "#0009", lineWidth: 0.7 });
     for (const { colour, members } of rarestLast(groups.node)) {
-      const radius = !colour ? 0.5 * this.radius : sparse ? 2.5 + this.radius : this.radius;
+      const radius = !colour ? 0.5 * this.radius : sparse ? 2.5 + this.radius : usual;
       pen.fillStyle = colour ?? "#868c94";
       for (const node of radius < 0.8 ? [] : members) {
         const [x, y] = this.geometry.point(node);
@@ -144,7 +147,7 @@ class Painter {
     const shown = devices.filter(({ place }) => overlap([...place, ...place], this.box));
     const counts = {};
     for (const { symbol } of shown) counts[symbol] = (counts[symbol] ?? 0) + 1;
-    for (const device of shown) {
+    for (const device of shown.reverse()) {
       const { symbol, place } = device;
       const size = counts[symbol] > 40 ? 1.4 * this.radius : 7;
       const at = [this.view.screenX(place[0]), this.view.screenY(place[1])];
