@@ -14,6 +14,7 @@ from hydrojax.analysis.margins import pbh_margin, stability_margin
 from hydrojax.analysis.response import pump_authority
 from hydrojax.backend.programs import program
 from hydrojax.network.network import Network
+from hydrojax.network.units import System
 from hydrojax.run.steady import equilibrium, steady_state
 
 _BATCH = 16
@@ -28,12 +29,15 @@ def demand_sweep(
     at_rest: bool = False,
     horizon: float = 7200.0,
     step: float = 300.0,
+    units: System = "si",
 ) -> pd.DataFrame:
     """A row of margins for each factor on the demands of `time`, solved in batches.
 
     Each point is a `steady_state`, or an `equilibrium` if `at_rest`. One that fails has `ok` false
-    and NaN elsewhere. `horizon` and `step` are as for `pump_authority`.
+    and NaN elsewhere. `horizon` and `step` are as for `pump_authority`. With `units="file"` the
+    `demand` is in the file's unit of flow. The margins are those of the model in SI either way.
     """
+    flow = net.topology.units.of("demand", units)
     factors = np.asarray(factors, float)
     if factors.ndim != 1 or not factors.size:
         raise ValueError(f"`factors` must have shape (n,), but has shape {factors.shape}.")
@@ -42,6 +46,7 @@ def demand_sweep(
     padded = np.resize(factors, math.ceil(len(factors) / batch) * batch)
     rows = _sweep(net, padded, jnp.asarray(time, float), status, at_rest, horizon, step, batch)
     table = {name: np.asarray(rows[name])[: len(factors)] for name in _COLUMNS}
+    table["demand"] = table["demand"] / flow.factor
     return pd.DataFrame(table, pd.Index(factors, name="factor"))
 
 

@@ -13,7 +13,9 @@ from hydrojax.analysis.pencil import require_dense, state_labels
 from hydrojax.analysis.variation import Names, Theta, Variation
 from hydrojax.backend.programs import program
 from hydrojax.backend.unit_vectors import chunk_of
+from hydrojax.network.conversion import factors, output_units
 from hydrojax.network.network import Network
+from hydrojax.network.units import System, check_system
 from hydrojax.run.result import State
 
 _CHUNK = 32
@@ -65,15 +67,17 @@ def _table(what: str, function: Callable, pick: Callable, variation: Variation) 
 
 
 def equilibrium_sensitivity(
-    net: Network, point: State, parameters: Names = "roughness"
+    net: Network, point: State, parameters: Names = "roughness", *, units: System = "si"
 ) -> pd.DataFrame:
     """The paper's `S_theta`: how each flow and head moves for a relative change in each parameter.
 
-    At an `equilibrium` the tanks' heads move too. At a `steady_state` they are held.
+    At an `equilibrium` the tanks' heads move too. At a `steady_state` they are held. With
+    `units="file"` flows and heads are in the units of the network's file.
     """
-    return _table(
-        "S_theta", Variation.position, lambda x: x, Variation(net, point, parameters, True)
-    )
+    check_system(units)
+    variation = Variation(net, point, parameters, True)
+    table = _table("S_theta", Variation.position, lambda x: x, variation)
+    return table.div(factors(output_units(net.topology, table.index, units)), axis=0)
 
 
 class MatrixSensitivity(NamedTuple):

@@ -12,10 +12,12 @@ import numpy as np
 import typer
 
 import hydrojax as hj
+from hydrojax.cli import unrecorded
 from hydrojax.cli.console import out, parse_time, print_table, user_errors, working
 from hydrojax.cli.inputs import load
-from hydrojax.cli.options import Encoding, File, Report
-from hydrojax.cli.outputs import check_outputs, write_report
+from hydrojax.cli.options import Encoding, File, Force, Report, System, UnitsOption
+from hydrojax.cli.outputs import Outputs
+from hydrojax.cli.pages import axis, write_report
 from hydrojax.errors import AnalysisError, SimulationError, clock
 
 EXAMPLE = "hydrojax analyze Anytown --time 18h"
@@ -45,18 +47,24 @@ def analyze(
     json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
     report: Report = None,
     encoding: Encoding = None,
+    units: UnitsOption = System.SI,
+    force: Force = False,
 ) -> None:
-    """Print margins, the slowest modes, the most critical pipes, and assumptions that fail."""
+    """Print margins, the slowest modes, the most critical pipes, and assumptions that fail.
+
+    Margins are those of the model in SI, as in the paper. So --units changes only the report's map.
+    """
     with user_errors():
         net = load(file, encoding)
-        check_outputs({"--report": report}, [net.source.name])
+        outputs = Outputs([net.source.name], force)
+        outputs.claim("--report", report, unrecorded.page)
         with working("Analysing"):
             point, linear = _operating_point(net, time, equilibrium)
             findings = _analyse(net, point, linear)
         _show(findings)  # a report holds the tables either way
         try:
             if report is not None:
-                _report(net, point, linear, report)
+                write_report(outputs, report, "Analysis", net, _figures(net, point, linear, units))
         finally:
             if json:
                 out.clear()
@@ -203,7 +211,9 @@ def _show(findings: dict[str, Any]) -> None:
         out.print(f"Note: {note}", style="dim", soft_wrap=True)
 
 
-def _report(net: hj.Network, point: hj.State, linear: hj.LinearModel, path: Path) -> None:
+def _figures(
+    net: hj.Network, point: hj.State, linear: hj.LinearModel, system: System
+) -> dict[str, Any]:
     """The slider follows the linear model after every demand has risen, within one second."""
     from hydrojax.plot.interactive import Layer, map_figure
 
@@ -213,6 +223,10 @@ def _report(net: hj.Network, point: hj.State, linear: hj.LinearModel, path: Path
     response = hj.linear_response(linear, time, demand=rise)
     # The first second holds the impulse of the rise itself.
     head, flow = (np.asarray(table)[2:] for table in (response.head, response.flow))
-    layers = Layer("change in head (m)", head, True), Layer("change in flow (m³/s)", flow, True)
+    (h, per_h), (q, per_q) = axis(net, "head", system), axis(net, "flow", system)
+    layers = (
+        Layer(f"change in head ({h})", head / per_h, True),
+        Layer(f"change in flow ({q})", flow / per_q, True),
+    )
     heading = f"The linear response to {_DEMAND_RISE:.0%} more demand, with no link switching"
-    write_report(path, "Analysis", net, {heading: map_figure(net.topology, time[2:], *layers)})
+    return {heading: map_figure(net.topology, time[2:], *layers)}

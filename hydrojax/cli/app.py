@@ -8,6 +8,7 @@ import typer
 from hydrojax.cli import (
     analyze,
     calibrate,
+    compare,
     reproduce,
     sensitivity,
     simulate,
@@ -23,7 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-for _module in (simulate, validate, calibrate, sensitivity, sweep, analyze, reproduce):
+for _module in (simulate, compare, validate, calibrate, sensitivity, sweep, analyze, reproduce):
     _command = getattr(_module, _module.__name__.rpartition(".")[2])
     app.command(epilog=f"Example: {_module.EXAMPLE}")(_command)
 

@@ -11,12 +11,23 @@ import numpy as np
 import typer
 
 import hydrojax as hj
+from hydrojax.cli import unrecorded
 from hydrojax.cli.console import UsageError, out, parse_time, print_table, user_errors
 from hydrojax.cli.inputs import chosen_parameters, load
-from hydrojax.cli.options import Encoding, File, Groups, Model, ModelOption, Report
-from hydrojax.cli.outputs import check_outputs, write_report
+from hydrojax.cli.options import (
+    Encoding,
+    File,
+    Force,
+    Groups,
+    Model,
+    ModelOption,
+    Report,
+    System,
+    UnitsOption,
+)
+from hydrojax.cli.outputs import Outputs
+from hydrojax.cli.pages import axis, write_report
 from hydrojax.errors import listing
-from hydrojax.tables.writing import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +38,9 @@ EXAMPLE = (
 )
 
 _MOST_LINES = 40
+_TABLE = unrecorded.table(
+    "parameter,id,initial,value,standard_error,lower,upper,determined,at_bound", 2
+)
 
 
 class Loss(StrEnum):
@@ -101,6 +115,8 @@ def calibrate(
     ] = None,
     report: Report = None,
     encoding: Encoding = None,
+    units: UnitsOption = System.SI,
+    force: Force = False,
 ) -> None:
     """Fit a network's parameters to logger data, and print the errors before and after."""
     with user_errors():
@@ -108,11 +124,13 @@ def calibrate(
         if not any(tables.values()):
             raise UsageError("Give observations: --heads, --pressures, --flows or --levels.")
         net = load(file, encoding)
-        inputs = [net.source.name, *tables.values(), *(groups or ())]
-        check_outputs({"--out": out, "--table": table, "--report": report}, inputs)
-        units = _pairs("--unit", unit, str)
+        outputs = Outputs([net.source.name, *tables.values(), *(groups or ())], force)
+        outputs.claim("--out", out)
+        outputs.claim("--table", table, _TABLE)
+        outputs.claim("--report", report, unrecorded.page)
+        stated = _pairs("--unit", unit, str)
         observations = hj.read_observations(
-            net, **tables, units=units, start=start, day_first=day_first, decimal=decimal
+            net, **tables, units=stated, start=start, day_first=day_first, decimal=decimal
         )
         fitted = hj.calibrate(
             net,
@@ -126,10 +144,14 @@ def calibrate(
             max_trials=max_trials,
             model=model.value,
         )
-        _show(fitted)
-        _write(fitted, out, table)
+        frames = fitted.to_pandas(units=units.value)
+        if units == System.SI:  # as first released
+            frames["parameters"] = fitted.parameters
+        _show(fitted, frames["parameters"], frames["errors"])
+        _write(outputs, fitted.network, out, frames["parameters"], table)
         if report is not None:
-            _report(fitted, report)
+            figures = _figures(fitted.network, frames["readings"], units)
+            write_report(outputs, report, "Calibration", fitted.network, figures)
 
 
 def _pairs(
@@ -148,10 +170,8 @@ def _pairs(
     return found
 
 
-def _show(fit: hj.Calibration) -> None:
-    from hydrojax.run.result import OUTPUTS
-
-    table, ending = fit.parameters, "converged" if fit.converged else "stopped"
+def _show(fit: hj.Calibration, table: pd.DataFrame, misfit: pd.DataFrame) -> None:
+    ending = "converged" if fit.converged else "stopped"
     rejected = (
         f", {failed} of which failed" if (failed := np.count_nonzero(fit.history["failed"])) else ""
     )
@@ -161,12 +181,12 @@ def _show(fit: hj.Calibration) -> None:
     )
     rows = [
         (
-            f"{quantity} ({OUTPUTS[quantity][1]})",
+            f"{quantity} ({unit})",
             data,
             f"{count:.0f}",
             *(f"{x:.3g}" for x in errors),
         )
-        for quantity, data, count, *errors in fit.errors.reset_index().to_numpy()
+        for quantity, data, count, *errors, unit in misfit.reset_index().to_numpy()
     ]
     print_table(
         ("Error", "data", "n", "RMS before", "RMS", "MSE", "bias", "worst"),
@@ -182,7 +202,7 @@ def _show(fit: hj.Calibration) -> None:
     )
     rows = [
         (
-            f"{row['parameter']} {row['id']}",
+            f"{row['parameter']} {row['id']}" + (f" ({row['unit']})" if row.get("unit") else ""),
             *(f"{row[column]:.4g}" for column in ("initial", "value")),
             f"{row['lower']:.4g} to {row['upper']:.4g}",
             "at a bound" if row["at_bound"] else "" if row["determined"] else "undetermined",
@@ -200,47 +220,51 @@ def _show(fit: hj.Calibration) -> None:
         )
 
 
-def _write(fit: hj.Calibration, network: Path | None, table: Path | None) -> None:
+def _write(
+    outputs: Outputs, net: hj.Network, file: Path | None, values: pd.DataFrame, table: Path | None
+) -> None:
     if table is not None:
-        rows = fit.parameters.reset_index()
-        write_csv(table, list(rows.columns), rows.itertuples(index=False))
-        out.print(f"Wrote {table}", soft_wrap=True)
-    if network is not None:
-        hj.write_inp(fit.network, network)
-        out.print(f"Wrote {network}", soft_wrap=True)
+        rows = values.reset_index()
+        outputs.write_csv(table, list(rows.columns), rows.itertuples(index=False))
+    if file is not None:
+        with outputs.writing(file):
+            hj.write_inp(net, file)
+        out.print(f"Wrote {file}", soft_wrap=True)
 
 
-def _report(fit: hj.Calibration, path: Path) -> None:
+def _figures(net: hj.Network, readings: pd.DataFrame, system: System) -> dict[str, Any]:
+    from hydrojax.network.conversion import parameter_units
     from hydrojax.plot.interactive import Layer, lines_figure, map_figure
-    from hydrojax.run.result import OUTPUTS
 
-    net, readings = (
-        fit.network,
-        fit.readings.assign(error=fit.readings["fitted"] - fit.readings["observed"]),
-    )
+    readings = readings.assign(error=readings["fitted"] - readings["observed"])
     time, is_flow = np.unique(readings["time"]), readings["quantity"] == "flow"
 
     def errors(rows: pd.DataFrame, ids: tuple[str, ...]) -> np.ndarray:
         table = rows.pivot_table("error", "time", "id").reindex(index=time, columns=list(ids))
         return table.ffill().to_numpy(float)
 
-    nodes = Layer("error at sensor (m)", errors(readings.loc[~is_flow], net.node_ids), True)
-    links = Layer("error in flow (m³/s)", errors(readings.loc[is_flow], net.link_ids), True)
+    at_nodes, flow = readings.loc[~is_flow], axis(net, "flow", system)[0]
+    names = " or ".join(at_nodes["unit"].unique()) or axis(net, "head", system)[0]
+    nodes = Layer(f"error at sensor ({names})", errors(at_nodes, net.node_ids), True)
+    links = Layer(f"error in flow ({flow})", errors(readings.loc[is_flow], net.link_ids), True)
     if not np.any(is_flow):
         roughness = np.full((1, len(net.link_ids)), np.nan)
         roughness[0, net.topology.pipes] = net.params.roughness
-        links = Layer("roughness", roughness)
+        unit, factor = next(
+            iter(parameter_units(net.topology, "roughness", system).values()), ("", 1)
+        )
+        links = Layer(f"roughness ({unit})" if unit else "roughness", roughness / factor)
     figures = {"Errors, fitted less observed": map_figure(net.topology, time, nodes, links)}
     for quantity, rows in readings.groupby("quantity", sort=False):
         sensors = {
             str(name): own for name, own in list(rows.groupby("id", sort=False))[:_MOST_LINES]
         }
         figures[f"Fitted {quantity} as lines, and readings as dots"] = lines_figure(
-            f"{quantity} ({OUTPUTS[str(quantity)][1]})",
+            f"{quantity} ({rows['unit'].iloc[0]})",
             {
                 name: (own["time"].to_numpy(), own["fitted"].to_numpy())
                 for name, own in sensors.items()
             },
             {name: own["observed"].to_numpy() for name, own in sensors.items()},
         )
-    write_report(path, "Calibration", net, figures)
+    return figures

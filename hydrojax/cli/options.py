@@ -19,6 +19,11 @@ class Shortage(StrEnum):
     CONTINUE = "continue"
 
 
+class System(StrEnum):
+    SI = "si"
+    FILE = "file"
+
+
 File = Annotated[
     str, typer.Argument(help="An EPANET .inp file, or an example such as Net3.", metavar="FILE")
 ]
@@ -51,5 +56,34 @@ Groups = Annotated[
     typer.Option(
         metavar="CSV",
         help="Ids and their groups, which then vary as one. For each parameter in turn.",
+    ),
+]
+UnitsOption = Annotated[
+    System,
+    typer.Option(
+        "--units",
+        case_sensitive=False,
+        help="Print and write in SI, or in the file's own units. What you type is read the same "
+        "either way.",
+    ),
+]
+Force = Annotated[
+    bool,
+    typer.Option("--force", help="Replace files that hydrojax did not write, or that were edited."),
+]
+ShortageOption = Annotated[
+    Shortage, typer.Option(help="If a demand cannot be supplied: stop, or go on without it.")
+]
+Close = Annotated[
+    list[str] | None,
+    typer.Option(metavar="ID", help="Hold a link shut, whatever the controls say. Repeat it."),
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME[:ID]=VALUE",
+        help="A parameter, option or time, in SI unless a unit follows: roughness:P1=90, "
+        "extra_demand:J7=500gpm, pressure_driven=true. Repeat it.",
     ),
 ]

@@ -12,6 +12,8 @@ import typer
 
 import hydrojax as hj
 from hydrojax.cli.console import out, user_errors, working
+from hydrojax.cli.options import Force, System, UnitsOption
+from hydrojax.cli.outputs import Outputs
 from hydrojax.files import write_atomically
 
 if TYPE_CHECKING:
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
     from hydrojax.studies.paper.theory import Procedures
 
 EXAMPLE = "hydrojax reproduce --networks benchmarks-folder --out paper"
+_TITLE = "# The paper's case studies"
+_FIGURES = ("ramps", "networks", "Net3-day", "Net3-hour", "stability", "procedures", "demand")
 _EXAMPLES = ("Net1", "Net3", "Anytown")
 _PROCEDURES = {
     "Anytown": ("41", "3.67e-3", "7.50e-5", "1.29, 693", "2.7e-3, 0.109", "6, 4, 2", "", "1"),
@@ -54,13 +58,26 @@ def reproduce(
             help="Holds Threenodes.inp, MOD.inp and BELL_CL1.inp. Without it they are left out.",
         ),
     ] = None,
+    units: UnitsOption = System.SI,
+    force: Force = False,
 ) -> None:
     """Redo the case studies of Taha and Kazma's paper, with our figures beside theirs."""
     with user_errors():
-        _reproduce(networks, out)
+        outputs = Outputs((), force)
+        pictures = (*_FIGURES, *["BELL_CL1-day"] * (networks is not None))
+        names = ["report.md", *(f"{name}.png" for name in pictures)]
+        outputs.claim_folder("--out", out, dict.fromkeys(names, _is_of_a_report))
+        _reproduce(networks, out, outputs, units)
 
 
-def _reproduce(folder: Path | None, target: Path) -> None:
+def _is_of_a_report(path: Path) -> bool:
+    report = path.with_name("report.md")
+    text = report.read_bytes() if report.is_file() else b""
+    shown = path == report or f"]({path.name})".encode() in text
+    return shown and text.startswith(f"{_TITLE}\n".encode()) and text.endswith(b".png)\n")
+
+
+def _reproduce(folder: Path | None, target: Path, outputs: Outputs, system: System) -> None:
     from hydrojax.plot import paper as figures
     from hydrojax.studies.paper import simulations, theory
 
@@ -80,8 +97,11 @@ def _reproduce(folder: Path | None, target: Path) -> None:
             day, hour = simulations.replayed_day(net), simulations.fixed_hour(net)
             controlled = simulations.controlled_day(net).errors.head
         ours, (their_hour, their_day) = (*day.errors, *hour.errors), simulations.PUBLISHED[name]
-        pairs = zip(ours, (*their_day, *their_hour), strict=True)
-        rows.append((name, *(f"{a:.1e} ({b:.1e})" for a, b in pairs), f"{controlled:.1e}"))
+        head, flow = (net.topology.units.of(quantity, system) for quantity in ("head", "flow"))
+        both = np.array([ours, (*their_day, *their_hour)]) / ([head.factor, flow.factor] * 2)
+        label = f"{name} ({head.name}, {flow.name})" if system == System.FILE else name
+        cells = (f"{a:.1e} ({b:.1e})" for a, b in both.T)
+        rows.append((label, *cells, f"{controlled / head.factor:.1e}"))
         if name in ("Net3", "BELL_CL1"):
             drawn[f"{name}-day"] = figures.comparison(f"{name}: a replayed day", day)
         if name == "Net3":
@@ -97,10 +117,11 @@ def _reproduce(folder: Path | None, target: Path) -> None:
     drawn["demand"] = figures.stressed_day(sweep)
 
     headers = ("network", "24 h head", "24 h flow", "1 h head", "1 h flow", "own controls, head")
+    units = "each file's units" if system == System.FILE else "m and m3/s"
     lines = [
-        "# The paper's case studies",
+        _TITLE,
         *_section(
-            "Largest errors beside EPANET, in m and m3/s (the paper's in brackets)", headers, rows
+            f"Largest errors beside EPANET, in {units} (the paper's in brackets)", headers, rows
         ),
         *_procedures(studies),
         *_section("Net3 from 200 to 800 L/s", ("quantity", "ours", "paper"), _ranges(sweep)),
@@ -109,9 +130,11 @@ def _reproduce(folder: Path | None, target: Path) -> None:
     for name, figure in drawn.items():
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=110)
-        write_atomically(target / f"{name}.png", picture.getvalue())
+        with outputs.writing(path := target / f"{name}.png"):
+            write_atomically(path, picture.getvalue())
         lines += ["", f"![{name}]({name}.png)"]
-    write_atomically(target / "report.md", "\n".join([*lines, ""]).encode())
+    with outputs.writing(path := target / "report.md"):
+        write_atomically(path, "\n".join([*lines, ""]).encode())
     out.print(f"\nWrote report.md and {len(drawn)} figures to {target}", soft_wrap=True)
 
 

@@ -9,18 +9,32 @@ import numpy as np
 import typer
 
 import hydrojax as hj
+from hydrojax.cli import unrecorded
 from hydrojax.cli.console import UsageError, out, parse_time, print_table, user_errors, working
 from hydrojax.cli.inputs import chosen_parameters, load
-from hydrojax.cli.options import Encoding, File, Groups, Model, ModelOption, ReportStep
-from hydrojax.cli.outputs import check_outputs
+from hydrojax.cli.options import (
+    Encoding,
+    File,
+    Force,
+    Groups,
+    Model,
+    ModelOption,
+    ReportStep,
+    System,
+    UnitsOption,
+)
+from hydrojax.cli.outputs import Outputs
 from hydrojax.errors import clock
-from hydrojax.tables.writing import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
 
 EXAMPLE = "hydrojax sensitivity Net3 --of pressure --at 123,255 --to roughness --out matrix.csv"
 _SHOWN = 10
+_STEADY, _OVER_TIME = (
+    unrecorded.table(r"quantity,id,unit,.+", 3),
+    unrecorded.table(r"time \(s\),quantity,id,unit,.+", 4),
+)
 
 
 def sensitivity(
@@ -51,15 +65,18 @@ def sensitivity(
     model: ModelOption = Model.QUASI_STEADY,
     out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write the whole matrix.")] = None,
     encoding: Encoding = None,
+    units: UnitsOption = System.SI,
+    force: Force = False,
 ) -> None:
-    """Differentiate outputs by parameters, and print the largest derivatives, in SI units."""
+    """Differentiate outputs by parameters, and print the largest derivatives."""
     with user_errors():
         if duration is None and (report_step is not None or model == Model.RIGID):
             raise UsageError("--report-step and --model apply over time. Give a --duration.")
         if duration is not None and time is not None:
             raise UsageError("--time is for a steady state, and --duration for a run. Give one.")
         net = load(file, encoding)
-        check_outputs({"--out": out}, [net.source.name, *(groups or ())])
+        files = Outputs([net.source.name, *(groups or ())], force)
+        files.claim("--out", out, lambda path: _STEADY(path) or _OVER_TIME(path))
         outputs = {of: (at and [name.strip() for name in at.split(",")]) or None}
         parameters = chosen_parameters(to or ["roughness"], groups)
         run: dict = {"duration": duration, "report_step": report_step, "model": model.value}
@@ -70,37 +87,52 @@ def sensitivity(
                 parameters,
                 time=time,
                 relative=relative,
+                units=units.value,
                 **({} if duration is None else run),
             )
-        _show(matrix)
+        rows, columns = _labels(net, matrix, parameters, relative, units)
+        _show(matrix, columns, rows if units == System.FILE else None)
         if out is not None:
-            _write(matrix, out)
+            names = ["time (s)" if name == "time" else str(name) for name in matrix.index.names]
+            lines = zip(matrix.index.tolist(), rows, matrix.to_numpy(), strict=True)
+            cells = ((*label, unit, *values.tolist()) for label, unit, values in lines)
+            files.write_csv(out, [*names, "unit", *columns], cells)
 
 
-def _columns(matrix: pd.DataFrame) -> list[str]:
-    return [f"{name} {element}".strip() for name, element in matrix.columns]
+def _labels(
+    net: hj.Network,
+    matrix: pd.DataFrame,
+    parameters: list[hj.Parameter],
+    relative: bool,
+    system: System,
+) -> tuple[list[str], list[str]]:
+    """The unit of each row, and the heading of each column, which has its unit unless in SI."""
+    from hydrojax.network.conversion import output_units
+    from hydrojax.run.result import OUTPUTS
+    from hydrojax.studies.scales import step_units
+    from hydrojax.studies.unknowns import choose
+
+    outputs = [label[-2:] for label in matrix.index.tolist()]
+    columns = [f"{name} {element}".strip() for name, element in matrix.columns]
+    if system == System.SI:
+        return [OUTPUTS[quantity][1] for quantity, _ in outputs], columns
+    steps = step_units(net, choose(net, parameters, "relative" if relative else "absolute"), system)
+    return [unit.name for unit in output_units(net.topology, outputs, system)], [
+        f"{column} ({unit.name})" if unit.name else column
+        for column, unit in zip(columns, steps, strict=True)
+    ]
 
 
-def _show(matrix: pd.DataFrame) -> None:
+def _show(matrix: pd.DataFrame, columns: list[str], units: list[str] | None) -> None:
     """Each of the most influential parameters, at the output that it moves most."""
     out.print(f"{matrix.shape[0]:,} outputs by {matrix.shape[1]:,} parameters", style="bold")
-    values, columns, labels = matrix.to_numpy(), _columns(matrix), matrix.index.tolist()
+    values, labels = matrix.to_numpy(), matrix.index.tolist()
     where = np.abs(values).argmax(axis=0)
     largest, rows = values[where, np.arange(len(columns))], []
     for column in np.argsort(-np.abs(largest), kind="stable")[:_SHOWN]:
         *time, quantity, element = labels[where[column]]
         place = f"{quantity} of {element}" + "".join(f" at {clock(t)}" for t in time)
+        if units and (unit := units[where[column]]):
+            place += f" ({unit})"
         rows.append((columns[column], place, f"{largest[column]:.4g}"))
     print_table(("Parameter", "moves most", "derivative"), rows, left=2)
-
-
-def _write(matrix: pd.DataFrame, path: Path) -> None:
-    from hydrojax.run.result import OUTPUTS
-
-    names = ["time (s)" if name == "time" else str(name) for name in matrix.index.names]
-    rows = (
-        (*label, OUTPUTS[label[-2]][1], *values.tolist())
-        for label, values in zip(matrix.index.tolist(), matrix.to_numpy(), strict=True)
-    )
-    write_csv(path, [*names, "unit", *_columns(matrix)], rows)
-    out.print(f"Wrote {path}", soft_wrap=True)

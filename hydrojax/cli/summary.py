@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ import hydrojax as hj
 from hydrojax.cli.console import MOST_ROWS, in_flags, out, print_table
 from hydrojax.cli.options import Model
 from hydrojax.errors import clock
+from hydrojax.network.units import Unit
 
 _LEAST_SHOWN = 0.05  # m3
 
@@ -20,14 +23,17 @@ class Summary:
     A stretch that failed must come with only its sound rows.
     """
 
-    def __init__(self, net: hj.Network) -> None:
-        self._net, self._last = net, None
+    def __init__(self, net: hj.Network, system: str) -> None:
+        self._net, self._last, self._system = net, None, system
         self._extremes: dict[str, tuple[float, float, int]] = {}
         self._levels, self._peak = np.zeros((0, len(net.tank_ids))), np.zeros(len(net.pump_ids))
         self._switches, self._switch_count = [], 0
 
     def __bool__(self) -> bool:
         return self._last is not None
+
+    def _unit(self, quantity: str) -> Unit:
+        return self._net.topology.units.of(quantity, self._system)
 
     def add(self, result: hj.Result) -> None:
         from hydrojax.run.switches import switches
@@ -43,14 +49,23 @@ class Summary:
         levels = np.vstack([self._levels, pressure[:, topology.tanks], final])
         self._levels = np.stack([levels[0], levels.min(axis=0), levels.max(axis=0), final])
         self._peak = np.vstack([self._peak, result.power]).max(axis=0)
-        found = switches(result, self._last)
+        found = switches(self._with_settings_shown(result), self._with_settings_shown(self._last))
         self._switches = (self._switches + found)[:MOST_ROWS]
         self._switch_count, self._last = self._switch_count + len(found), result
 
-    def show(self, model: Model, failure: hj.Result | None, written: str | None) -> None:
+    def _with_settings_shown(self, result: Any) -> Any:
+        from hydrojax.run.result import in_units
+
+        if result is None or self._system != "file":
+            return result
+        return dataclasses.replace(result, setting=in_units(result, "setting", "file")[0])
+
+    def show(self, model: Model, changes: str, failure: hj.Result | None) -> None:
         net, last = self._net, self._last
         assert last is not None
         out.print(f"{Path(net.source.name).name}: {net.topology.describe_size()}", style="bold")
+        if changes:
+            out.print(f"With {changes}", soft_wrap=True)
         duration = float(last.final.time)
         span = f"{clock(duration)} in {int(last.steps)} steps" if duration else "one instant"
         if failure is None:
@@ -63,16 +78,17 @@ class Summary:
                 style="red",
                 soft_wrap=True,
             )
+        pressure, level = self._unit("pressure"), self._unit("level")
         rows = [
-            (name, net.node_ids[node], clock(time), f"{value:.2f}")
+            (name, net.node_ids[node], clock(time), f"{value / pressure.factor:.2f}")
             for name, (value, time, node) in self._extremes.items()
         ]
-        print_table(("Pressure", "junction", "time", "m"), rows, left=3)
+        print_table(("Pressure", "junction", "time", pressure.name), rows, left=3)
         rows = [
-            (name, *(f"{value:.2f}" for value in levels))
+            (name, *(f"{value:.2f}" for value in levels / level.factor))
             for name, levels in zip(net.tank_ids, self._levels.T, strict=True)
         ]
-        print_table(("Tank level (m)", "start", "lowest", "highest", "end"), rows)
+        print_table((f"Tank level ({level.name})", "start", "lowest", "highest", "end"), rows)
         self._show_pumps(last)
         self._show_shortage(last)
         self._show_switches()
@@ -81,8 +97,6 @@ class Summary:
             out.print(f"Warning: {in_flags(warning)}", style="yellow", soft_wrap=True)
         if not last.warnings and failure is None:
             out.print("No warnings.")
-        if written:
-            out.print(written, soft_wrap=True)
 
     def _show_pumps(self, last: hj.Result) -> None:
         ending = (
@@ -100,12 +114,17 @@ class Summary:
 
     def _show_shortage(self, last: hj.Result) -> None:
         since, unmet = np.asarray(last.short_since), np.asarray(last.unmet)
+        volume = self._unit("volume")
         short = np.flatnonzero((since >= 0) & np.isfinite(unmet) & (unmet >= _LEAST_SHOWN))
         rows = [
-            (self._net.node_ids[node], clock(float(since[node])), f"{unmet[node]:.1f}")
+            (
+                self._net.node_ids[node],
+                clock(float(since[node])),
+                f"{unmet[node] / volume.factor:.1f}",
+            )
             for node in short[np.argsort(-unmet[short])].tolist()
         ]
-        print_table(("Short of water", "from", "unmet m3"), rows, left=2)
+        print_table(("Short of water", "from", f"unmet {volume.name}"), rows, left=2)
 
     def _show_switches(self) -> None:
         describe = self._net.topology.describe_link

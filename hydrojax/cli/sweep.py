@@ -11,17 +11,28 @@ import numpy as np
 import typer
 
 import hydrojax as hj
+from hydrojax.cli import unrecorded
 from hydrojax.cli.console import out, print_table, user_errors
 from hydrojax.cli.inputs import load
-from hydrojax.cli.options import Duration, Encoding, File, Model, ModelOption, ReportStep
-from hydrojax.cli.outputs import check_outputs
-from hydrojax.tables.writing import write_csv
+from hydrojax.cli.options import (
+    Duration,
+    Encoding,
+    File,
+    Force,
+    Model,
+    ModelOption,
+    ReportStep,
+    System,
+    UnitsOption,
+)
+from hydrojax.cli.outputs import Outputs
 
 if TYPE_CHECKING:
     import pandas as pd
 
 EXAMPLE = "hydrojax sweep Net3 --scenarios 1000 --roughness 10% --demand 20% --out pressures.csv"
 _SHOWN = 8
+_TABLE = unrecorded.table(r"junction(,(lowest|highest) pressure [\d.]+% \(m\))+", 1)
 
 
 def _percent(text: str) -> float:
@@ -60,23 +71,28 @@ def sweep(
         Path | None, typer.Option(metavar="CSV", help="Write every junction's percentiles.")
     ] = None,
     encoding: Encoding = None,
+    units: UnitsOption = System.SI,
+    force: Force = False,
 ) -> None:
     """Run a network with random roughness and demand, and print percentiles of pressure."""
     with user_errors():
         from hydrojax.studies.sweeping import monte_carlo
 
         net = load(file, encoding)
-        check_outputs({"--out": out}, [net.source.name])
+        outputs = Outputs([net.source.name], force)
+        outputs.claim("--out", out, _TABLE)
         spreads = {"roughness": roughness / 100, "base_demand": demand / 100}
         run = {"model": model.value, "duration": duration, "report_step": report_step}
         swept = monte_carlo.random_pressures(net, scenarios, spreads, seed, run, folder=store)
         table = monte_carlo.percentiles(net, swept, sorted(set(percentile or (5, 50, 95))))
-        _show(net, swept, table)
+        unit, factor = net.topology.units.of("pressure", units)
+        _show(net, swept, table := table / factor, unit)
         if out is not None:
-            _write(table, out)
+            names = (f"{name} pressure {level:g}% ({unit})" for name, level in table.columns)
+            outputs.write_csv(out, ["junction", *names], table.itertuples())
 
 
-def _show(net: hj.Network, swept: hj.Sweep, table: pd.DataFrame) -> None:
+def _show(net: hj.Network, swept: hj.Sweep, table: pd.DataFrame, unit: str) -> None:
     """Junctions without demand, such as those at a pump's suction, are left to the file."""
     import pandas as pd
 
@@ -91,14 +107,10 @@ def _show(net: hj.Network, swept: hj.Sweep, table: pd.DataFrame) -> None:
         part = pd.DataFrame(served[name])
         part = part.sort_values(part.columns[0 if ascending else -1], ascending=ascending)
         rows = [(str(i), *(f"{p:.2f}" for p in row)) for i, row in part.head(_SHOWN).iterrows()]
-        print_table((f"{name.capitalize()} pressure (m)", *(f"{p:g}%" for p in part.columns)), rows)
+        print_table(
+            (f"{name.capitalize()} pressure ({unit})", *(f"{p:g}%" for p in part.columns)), rows
+        )
     if failed:
         out.print("\nThe percentiles leave out the scenarios that failed.", style="yellow")
     for row, text in islice(swept.failures.items(), 3):
         out.print(f"Scenario {row}: {text}", style="yellow", soft_wrap=True)
-
-
-def _write(table: pd.DataFrame, path: Path) -> None:
-    header = ["junction", *(f"{name} pressure {level:g}% (m)" for name, level in table.columns)]
-    write_csv(path, header, table.itertuples())
-    out.print(f"Wrote {path}", soft_wrap=True)

@@ -11,12 +11,23 @@ import typer
 import hydrojax as hj
 from hydrojax.cli.console import UsageError, out, print_table, user_errors
 from hydrojax.cli.inputs import load
-from hydrojax.cli.options import Duration, Encoding, File, Model, ModelOption, ReportStep, Smoothing
+from hydrojax.cli.options import (
+    Duration,
+    Encoding,
+    File,
+    Model,
+    ModelOption,
+    ReportStep,
+    Smoothing,
+    System,
+    UnitsOption,
+)
 from hydrojax.cli.running import sound_rows, start_run, succeeded
 from hydrojax.errors import clock
+from hydrojax.network.units import Unit
 
 if TYPE_CHECKING:
-    from hydrojax.studies.judge.comparison import Comparison
+    from hydrojax.studies.judge.comparison import Comparison, Difference
 
 EXAMPLE = "hydrojax validate Net3"
 _FINE_STEP = 10.0
@@ -29,6 +40,7 @@ def validate(
     report_step: ReportStep = None,
     smoothing: Smoothing = 60.0,
     encoding: Encoding = None,
+    units: UnitsOption = System.SI,
 ) -> None:
     """Run a network beside EPANET, and print the largest differences and why the answers part.
 
@@ -47,13 +59,15 @@ def validate(
         shown = result if result.ok else sound_rows(result)
         if not result.ok and len(shown.time):
             out.print("The run stopped, so this comparison is incomplete.", style="red")
-        agrees = len(shown.time) and _judge(net, shown, steps, is_rigid=model == Model.RIGID)
+        agrees = len(shown.time) and _judge(net, shown, steps, model == Model.RIGID, units)
         succeeded(result)
         if not agrees:
             raise typer.Exit(1)
 
 
-def _judge(net: hj.Network, result: hj.Result, steps: dict[str, Any], is_rigid: bool) -> bool:
+def _judge(
+    net: hj.Network, result: hj.Result, steps: dict[str, Any], is_rigid: bool, system: System
+) -> bool:
     """Print the comparison, and return False if it shows a disagreement that should not be."""
     from hydrojax.studies.judge.comparison import compare, furthest_reference
     from hydrojax.studies.judge.epanet import input_errors
@@ -66,7 +80,8 @@ def _judge(net: hj.Network, result: hj.Result, steps: dict[str, Any], is_rigid: 
         out.print("EPANET reports errors, and skips what it cannot read:", style="yellow")
         _print_lines([*errors, ""])
     comparison = compare(result, reference)
-    _show(comparison, f", at {_FINE_STEP:.0f} s steps" if is_rigid else "")
+    units = {name: net.topology.units.of(name, system) for name in ("head", "flow")}
+    _show(comparison, units, f", at {_FINE_STEP:.0f} s steps" if is_rigid else "")
     if reference.unbalanced_at is not None:
         out.print(f"EPANET did not converge at {clock(reference.unbalanced_at)}.", style="yellow")
     if comparison.agrees:
@@ -89,18 +104,31 @@ def _judge(net: hj.Network, result: hj.Result, steps: dict[str, Any], is_rigid: 
     until = comparison.agrees_until
     where = "from the start" if until is None else f"after {clock(until)}"
     out.print(f"hydrojax and EPANET disagree {where}.", style="red")
-    _print_lines([f"The answers first part {comparison.parting}.", *why.reasons()])
+    assert comparison.parting is not None
+    parting = _parting(comparison.parting, units[comparison.parting.quantity])
+    _print_lines([parting, *why.reasons()])
     return False
 
 
-def _show(comparison: Comparison, steps: str) -> None:
+def _parting(first: Difference, unit: Unit) -> str:
+    size, allowed = first.size / unit.factor, first.allowed / unit.factor
+    return (
+        f"The answers first part at {clock(first.time)}, where the {first.quantity} "
+        f"{'at node' if first.quantity == 'head' else 'in link'} {first.element} differs by "
+        f"{size:.3g} {unit.name} and {allowed:.2g} is allowed."
+    )
+
+
+def _show(comparison: Comparison, units: dict[str, Unit], steps: str) -> None:
     out.print(f"Beside EPANET{steps}, up to {clock(comparison.compared_until)}", style="bold")
     rows = [
-        (name, f"{kind} {d.element}", clock(d.time), f"{d.size:.2e}", f"{d.allowed:.2e}")
-        for name, kind, d in (
-            ("head (m)", "node", comparison.head),
-            ("flow (m3/s)", "link", comparison.flow),
+        (
+            f"{d.quantity} ({units[d.quantity].name})",
+            f"{kind} {d.element}",
+            clock(d.time),
+            *(f"{size / units[d.quantity].factor:.2e}" for size in (d.size, d.allowed)),
         )
+        for kind, d in (("node", comparison.head), ("link", comparison.flow))
     ]
     print_table(("Largest error", "where", "when", "size", "allowed"), rows, left=3)
     out.print()

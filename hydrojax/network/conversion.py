@@ -53,7 +53,7 @@ def parameter_units(topology: Topology, name: str, system: str) -> dict[str, Uni
     per = FIELDS[name]["per"]
     ids = element_ids(topology, per) if per else ("",)
     if special := _special(topology, name):
-        return dict.fromkeys(ids, Unit(special[0]) if system == "si" else special[1])
+        return dict.fromkeys(ids, special[1] if system == "file" else Unit(special[0]))
     quantities = parameter_quantities(topology, name)
     known = {quantity: topology.units.of(quantity, system) for quantity in set(quantities)}
     return {element: known[quantity] for element, quantity in zip(ids, quantities, strict=True)}

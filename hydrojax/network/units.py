@@ -42,7 +42,7 @@ _SPELLED = {
 }
 
 # What numbers are shown in: SI, or the units of the network's file.
-System = Literal["si", "file"]
+System = Literal["si", "SI", "file"]
 
 
 class Unit(NamedTuple):
@@ -53,7 +53,7 @@ class Unit(NamedTuple):
 
 
 def check_system(system: str) -> None:
-    if not isinstance(system, str) or system not in ("si", "file"):
+    if not isinstance(system, str) or system not in ("si", "SI", "file"):
         raise ValueError(f'`units` must be "si" or "file", but is {system!r}.')
 
 
@@ -131,5 +131,5 @@ class Units:
             (("status", "efficiency", "cost", "opening", ""), "", Unit("")),
         ):
             if quantity in quantities:
-                return Unit(si) if system == "si" else own
+                return own if system == "file" else Unit(si)
         raise ValueError(f'There is no unit for "{quantity}".')

@@ -125,17 +125,10 @@ class _Outcome(Summarised, eqx.Module):
     def _tables(self, system: System) -> Iterator[tuple[str, str, np.ndarray, str]]:
         """Each quantity that there is: its name, its elements, its values and their unit."""
         check_system(system)
-        topology = self.topology
         for name, (per, _) in REPORTED.items():
-            if (values := getattr(self, name)) is None:
-                continue
-            if name == "setting":  # whose unit goes by the kind of valve
-                pairs = ((name, link) for link in topology.link_ids)
-                unit, factor = "", factors(output_units(topology, pairs, system))
-            else:
-                unit, factor = topology.units.of(name, system)
-            values = np.asarray(values)
-            yield name, per, values if np.all(factor == 1) else values / factor, unit
+            values, unit = in_units(self, name, system)
+            if values is not None:
+                yield name, per, values, unit
 
     def _summary(self) -> Summary:
         name, rows = type(self).__name__, {"network": self.topology.describe_size()}
@@ -251,6 +244,19 @@ class Result(_Outcome):
         frame names its unit in `attrs["units"]`. Times are in seconds either way.
         """
         return self._labelled((), units)
+
+
+def in_units(outcome: _Outcome, quantity: str, system: str) -> tuple[Any, str]:
+    """A quantity as a NumPy array, or None if it was not saved, and the name of its unit."""
+    topology, values = outcome.topology, getattr(outcome, quantity)
+    if values is None:
+        return None, ""
+    if quantity == "setting":  # whose unit goes by the kind of valve
+        pairs = ((quantity, link) for link in topology.link_ids)
+        unit, factor = "", factors(output_units(topology, pairs, system))
+    else:
+        unit, factor = topology.units.of(quantity, system)
+    return np.asarray(values) if np.all(factor == 1) else np.asarray(values) / factor, unit
 
 
 def unknowns(state: State) -> Point:

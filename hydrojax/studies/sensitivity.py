@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from hydrojax.errors import SimulationError, StudyError, suggestion
+from hydrojax.network.conversion import factors, output_units
 from hydrojax.network.network import Network
+from hydrojax.network.units import System, check_system
 from hydrojax.run.case import require_network
 from hydrojax.run.result import OUTPUTS
 from hydrojax.studies.experiment import Experiment, Mode, linearised
+from hydrojax.studies.scales import step_units
 from hydrojax.studies.unknowns import Parameters, choose
 from hydrojax.tables.observations import Sensor
 
@@ -26,9 +29,10 @@ def sensitivity(
     relative: bool = False,
     mode: Mode = "auto",
     memory: float = 1e9,
+    units: System = "si",
     **options: Any,
 ) -> pd.DataFrame:
-    """The exact derivative of each output with respect to each parameter, in SI units.
+    """The exact derivative of each output with respect to each parameter.
 
     It is that of the steady state at `time`, unless a `duration` or `report_times` is given.
 
@@ -43,6 +47,8 @@ def sensitivity(
         mode: `"forward"` takes a pass for each column and `"reverse"` for each row. `"auto"`
             picks the cheaper.
         memory: bytes for the passes that run side by side. The result is not counted.
+        units: `"file"` gives outputs as EPANET reports them, for a change of one in each parameter
+            as the file states it: psi for each inch, say.
         **options: those of `simulate`, such as `duration`, `report_times` and `model`, which here
             defaults to `"quasi-steady"`.
 
@@ -54,6 +60,7 @@ def sensitivity(
         SimulationError: if the hydraulics fail.
     """
     require_network(net)
+    check_system(units)
     over_time = any(options.get(name) is not None for name in ("duration", "report_times"))
     if over_time and time is not None:
         raise StudyError("`time` is for a steady state. Over time, give only `report_times`.")
@@ -62,6 +69,8 @@ def sensitivity(
     sensors, unknowns = _sensors(net, of), choose(net, to, "relative" if relative else "absolute")
     steady_at = None if over_time else 0.0 if time is None else time
     experiment = Experiment(net, unknowns, sensors, steady_at, {"model": "quasi-steady"} | options)
+    rows = factors(output_units(net.topology, sensors, units))
+    columns = factors(step_units(net, unknowns, units)) if units == "file" else 1.0
     z = np.zeros(len(unknowns.table))
     _, jacobian, failure = linearised(experiment, z, experiment.sweeps(len(z), mode, memory))
     if np.asarray(failure.reason):
@@ -72,7 +81,11 @@ def sensitivity(
         [np.repeat(times, len(sensors)), *np.tile(levels, len(times))][not over_time :],
         names=["time", "quantity", "id"][not over_time :],
     )
-    return pd.DataFrame(np.array(jacobian), index, unknowns.table.index, copy=False)
+    values = np.array(jacobian)
+    if units == "file":
+        values *= columns
+        values /= np.tile(rows, len(times))[:, None]
+    return pd.DataFrame(values, index, unknowns.table.index, copy=False)
 
 
 def _sensors(net: Network, outputs: Outputs) -> list[Sensor]:

@@ -5,7 +5,7 @@ import io
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,11 +29,13 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """The lines that hold anything. A frame has no `delimiter`."""
+    """The lines that hold anything. A frame has no `delimiter`, and may have been `made_in` some
+    unit. That outlives arithmetic on the frame, so it is only a hint."""
 
     name: str
     lines: list[Line]
     delimiter: str | None
+    made_in: str = ""
 
     def fault(self, line: Line, message: str) -> TableError:
         place = f":{line.number}" if self.delimiter else f", row {line.number}" * bool(line.number)
@@ -43,7 +45,8 @@ class Grid:
 def read_grid(table: Table, what: str, has_key: Callable[[list[str]], bool]) -> Grid:
     """`has_key` tells from a frame's headings whether its index could be mere row numbers."""
     if isinstance(table, pd.DataFrame | pd.Series):
-        return _from_frame(pd.DataFrame(table), what, has_key)
+        grid = _from_frame(pd.DataFrame(table), what, has_key)
+        return replace(grid, made_in=str(table.attrs.get("units", "")))
     if not isinstance(table, str | os.PathLike):
         raise TypeError(f"`{what}` must be a path or a pandas frame, not {type(table).__name__}.")
     name = os.fspath(table)

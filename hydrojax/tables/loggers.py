@@ -136,10 +136,10 @@ def _scale(
     scales = unit_scales(quantity, units)
     metres = units.metric and quantity != "flow" and (quantity != "pressure" or units.pressure == 1)
     if not (unit := entry.unit or default):
-        hinted = any(scales.get(unit_key(word), 1.0) != 1.0 for word in asides)
+        hinted = any(scales.get(unit_key(word), 1.0) != 1.0 for word in (*asides, grid.made_in))
         if (grid.delimiter is None or metres) and not hinted:
             return 1.0
-        example = {"flow": "L/s", "pressure": "psi"}.get(quantity, "ft")
+        example = grid.made_in or {"flow": "L/s", "pressure": "psi"}.get(quantity, "ft")
         raise grid.fault(
             entry.named_at,
             f'"{entry.id}" has no unit. Head its column like "{entry.id} ({example})", or state '

@@ -1,24 +1,29 @@
 """What `calibrate` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from hydrojax.display import Summarised, Summary
+from hydrojax.network.conversion import factors, output_units
 from hydrojax.network.network import Network
+from hydrojax.network.units import System, Unit
 from hydrojax.studies.calibration.uncertainty import Uncertainty
+from hydrojax.studies.scales import value_units
 from hydrojax.studies.unknowns import Unknowns
 from hydrojax.tables.observations import Observations
 
 # The data determine a parameter if they leave less than this share of its prior's spread.
 _DETERMINED = 1 / 3
+_VALUES = ("initial", "value", "standard_error", "lower", "upper")
+_READINGS = ("observed", "initial", "fitted")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Summarised):
-    """A fit. Every number is in SI units.
+    """A fit. Every number is in SI units, and `to_pandas` gives them in the file's.
 
     Attributes:
         network: the fitted network, ready for `simulate` and `write_inp`.
@@ -74,6 +79,20 @@ class Calibration(Summarised):
         """The parameters that the data say little about, and that the prior holds in place."""
         return self.parameters.query("determined == False").index.tolist()
 
+    def to_pandas(self, *, units: System = "si") -> dict[str, pd.DataFrame]:
+        """The `parameters`, `readings` and `errors`, each with a last column for its `unit`.
+
+        With `units="file"` parameters are as the file states them, and readings as EPANET reports
+        them. `mse` is in the square of its unit.
+        """
+        net, sensors = self.network, self.readings[["quantity", "id"]].itertuples(index=False)
+        own = value_units(net, self.parameters.index.tolist(), units)
+        parameters = _converted(self.parameters, _VALUES, own)
+        readings = _converted(self.readings, _READINGS, output_units(net.topology, sensors, units))
+        errors = replace(self, readings=readings).errors
+        errors["unit"] = [net.topology.units.of(name, units).name for name, _ in errors.index]
+        return {"parameters": parameters, "readings": readings, "errors": errors}
+
     def _summary(self) -> Summary:
         ending = "converged" if self.converged else "not converged"
         rows = {"trials": f"{len(self.history)}, {ending}"}
@@ -85,6 +104,11 @@ class Calibration(Summarised):
         if self.correlation is not None:
             rows["undetermined"] = f"{len(self.undetermined)} of {len(self.parameters)}"
         return Summary(f"Calibration of {', '.join(self.parameters.index.unique(0))}", rows)
+
+
+def _converted(table: pd.DataFrame, columns: tuple[str, ...], units: list[Unit]) -> pd.DataFrame:
+    scale = factors(units)
+    return table.assign(**{c: table[c] / scale for c in columns}, unit=[u.name for u in units])
 
 
 def parameter_table(
