@@ -1,22 +1,19 @@
-"""Building a network in Python. It is spelled out as an EPANET file in SI units, and read."""
+"""Building or editing a network in Python. Each element is spelled out in its file, and read."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
+from hydrojax.errors import InpError
+from hydrojax.inp.edition import Edition
+from hydrojax.inp.links import roughness_scale, setting_scale
 from hydrojax.inp.options import NO_DEFAULT_PATTERN
-from hydrojax.inp.reader import parse
-from hydrojax.inp.writer import quoted
+from hydrojax.inp.outflows import emitter_scale, leak_scale
+from hydrojax.inp.removal import definition, remove_control, remove_rule
 from hydrojax.network.network import Network
+from hydrojax.network.topology import ValveKind
 
 Curve = Sequence[tuple[float, float]]
-# EPANET wants nodes before links, and links before what refers to them.
-_ORDER = (
-    *("TITLE", "OPTIONS", "TIMES", "PATTERNS", "CURVES", "JUNCTIONS", "RESERVOIRS", "TANKS"),
-    *("PIPES", "PUMPS", "VALVES", "EMITTERS", "LEAKAGE", "STATUS", "CONTROLS", "RULES"),
-    "COORDINATES",
-)
 
 
 class NetworkBuilder:
@@ -25,14 +22,29 @@ class NetworkBuilder:
     >>> builder = NetworkBuilder(duration=86400)
     >>> builder.add_reservoir("R", head=50).add_junction("J", elevation=10, demand=0.02)
     >>> net = builder.add_pipe("P", "R", "J", length=500, diameter=0.2, roughness=120).build()
+    >>> halves = NetworkBuilder(net).split_pipe("P", junction="K", pipe="Q").build()
 
     Args:
+        net: a network to edit a copy of, with its present parameters and options. Numbers are
+            still SI, whatever the units of its file. It takes none of the other arguments.
         headloss: the pipe law. Roughness is then a C factor, a height in metres, or Manning's n.
         required_pressure: if given, demand is pressure-driven, and met in full from this pressure.
     """
 
+    def __new__(cls, net: Any = None, **options: Any) -> Self:
+        # Only here can an option that was given be told from one that was left to its default.
+        if net is not None and not isinstance(net, Network):
+            raise TypeError(f"NetworkBuilder edits a Network, not a {type(net).__name__}.")
+        if net is not None and options:
+            raise TypeError(
+                f"An edited network keeps its options, so `{next(iter(options))}` cannot be given "
+                "here. Change options with `net.with_options`."
+            )
+        return super().__new__(cls)
+
     def __init__(
         self,
+        net: Network | None = None,
         *,
         title: str = "",
         headloss: Literal["H-W", "D-W", "C-M"] = "H-W",
@@ -43,9 +55,12 @@ class NetworkBuilder:
         minimum_pressure: float = 0.0,
         required_pressure: float | None = None,
     ) -> None:
-        self._lines: dict[str, list[str]] = defaultdict(list)
-        self._roughness_scale = 1e3 if headloss == "D-W" else 1.0
-        self._lines["TITLE"] += title.splitlines()
+        self._edition = Edition(net, headloss)
+        self._patch, draft = self._edition.patch, self._edition.draft
+        self._units, self._options = draft.units, draft.options
+        if net is not None:
+            return
+        self._add_lines("TITLE", title)
         self._add("OPTIONS", "UNITS", "CMS")
         self._add("OPTIONS", "HEADLOSS", headloss)
         # Otherwise a pattern named "1" would apply to every demand that names none.
@@ -69,10 +84,16 @@ class NetworkBuilder:
         emitter: float | None = None,
         position: tuple[float, float] | None = None,
     ) -> Self:
-        """`emitter` is the outflow at 1 m of pressure, and grows with its square root."""
+        """`emitter` is the outflow at 1 m of pressure, and grows with its square root.
+
+        In an edited network, its emitter exponent, demand multiplier and default pattern apply.
+        """
+        units = self._units
         if emitter is not None:
-            self._add("EMITTERS", name, emitter)
-        return self._add_node("JUNCTIONS", name, position, elevation, demand, pattern)
+            scale = emitter_scale(units, self._options.emitter_exponent)
+            self._add("EMITTERS", name, emitter / scale)
+        values = elevation / units.length, demand / units.flow, pattern
+        return self._add_node("JUNCTIONS", name, position, *values)
 
     def add_reservoir(
         self,
@@ -82,7 +103,7 @@ class NetworkBuilder:
         pattern: str | None = None,
         position: tuple[float, float] | None = None,
     ) -> Self:
-        return self._add_node("RESERVOIRS", name, position, head, pattern)
+        return self._add_node("RESERVOIRS", name, position, head / self._units.length, pattern)
 
     def add_tank(
         self,
@@ -100,8 +121,10 @@ class NetworkBuilder:
         """Give a `diameter`, or a `volume_curve` of (level, volume) points."""
         if (diameter is None) == (volume_curve is None):
             raise ValueError(f'Tank "{name}" needs either a diameter or a volume_curve.')
-        sizes = elevation, level, min_level, max_level, 1.0 if diameter is None else diameter, 0
-        curve = self._add_curve(volume_curve) or "*"
+        unit = self._units.length
+        given = elevation, level, min_level, max_level, 1.0 if diameter is None else diameter, 0
+        sizes = (size / unit for size in given)
+        curve = self._add_curve(volume_curve, unit, unit**3) or "*"
         return self._add_node("TANKS", name, position, *sizes, curve, "YES" if overflow else "NO")
 
     def add_pipe(
@@ -119,10 +142,16 @@ class NetworkBuilder:
         leak_expansion: float = 0.0,
     ) -> Self:
         """`leak_area` is in m2 for each metre of pipe, and grows by `leak_expansion` with head."""
+        units = self._units
         if leak_area is not None or leak_expansion:
-            self._add("LEAKAGE", name, 1e8 * (leak_area or 0.0), 1e8 * leak_expansion)
-        sizes = length, 1e3 * diameter, self._roughness_scale * roughness, minor_loss
-        return self._add("PIPES", name, start, end, *sizes, status.upper())
+            scale = leak_scale(units)
+            self._add("LEAKAGE", name, (leak_area or 0.0) / scale, leak_expansion / scale)
+        grain = roughness_scale(units, self._options.headloss)
+        sizes = length / units.length, diameter / units.diameter, roughness / grain, minor_loss
+        self._add("PIPES", name, start, end, *sizes, status.upper())
+        if status.lower() != "cv":
+            self._edition.override_ranges(name, status.upper())
+        return self
 
     def add_pump(
         self,
@@ -139,7 +168,10 @@ class NetworkBuilder:
         """Give a `curve` of (flow, head) points, or a constant `power`."""
         if (curve is None) == (power is None):
             raise ValueError(f'Pump "{name}" needs either a curve or a power.')
-        law = ("HEAD", self._add_curve(curve)) if power is None else ("POWER", power / 1e3)
+        units = self._units
+        named = self._add_curve(curve, units.flow, units.length)
+        law = ("HEAD", named) if power is None else ("POWER", power / units.power)
+        self._edition.override_ranges(name, speed)
         if status != "open":
             self._add("STATUS", name, status.upper())
         patterned = () if pattern is None else ("PATTERN", pattern)
@@ -163,41 +195,98 @@ class NetworkBuilder:
             raise ValueError(
                 f'Valve "{name}": a GPV needs a curve, and only a PCV may also have one.'
             )
+        units = self._units
+        setting /= setting_scale(units, ValveKind.__members__.get(kind.upper()))
+        self._edition.override_ranges(name, "OPEN" if kind == "GPV" else setting)
         if status != "active":
             self._add("STATUS", name, status.upper())
-        named = self._add_curve(curve)
+        named = self._add_curve(curve, *((units.flow, units.length) if kind == "GPV" else (1, 1)))
         rest = (named, minor_loss) if kind == "GPV" else (setting, minor_loss, named)
-        return self._add("VALVES", name, start, end, 1e3 * diameter, kind, *rest)
+        return self._add("VALVES", name, start, end, diameter / units.diameter, kind, *rest)
 
     def add_pattern(self, name: str, multipliers: Sequence[float]) -> Self:
+        self._edition.make_room_for_pattern(name)
         for row in range(max(1, math.ceil(len(multipliers) / 6))):
             self._add("PATTERNS", name, *multipliers[6 * row : 6 * row + 6])
         return self
 
     def add_control(self, text: str) -> Self:
         """In EPANET's words, such as `LINK P1 CLOSED IF NODE T ABOVE 4.5`. Times are hours."""
-        self._lines["CONTROLS"] += text.strip().splitlines()
-        return self
+        return self._add_lines("CONTROLS", text.strip())
 
     def add_rule(self, text: str) -> Self:
         """In EPANET's words, from `RULE` on, one clause to a line."""
-        self._lines["RULES"] += text.strip().splitlines()
+        return self._add_lines("RULES", text.strip())
+
+    def split_pipe(
+        self,
+        name: str,
+        *,
+        junction: str,
+        pipe: str,
+        fraction: float = 0.5,
+        elevation: float | None = None,
+        demand: float = 0.0,
+        pattern: str | None = None,
+        emitter: float | None = None,
+    ) -> Self:
+        """Put a new `junction` at this `fraction` of the way from a pipe's start to its end.
+
+        The first part keeps the id, and any check valve, status and controls. The new `pipe` is
+        the rest. By default the junction's `elevation` lies between those of the ends.
+        """
+        row = definition(self._patch, "link", name)
+        if row.section != "PIPES":
+            raise InpError(f'"{name}" is a {row.section[:-1].lower()}. Only a pipe can be split.')
+        if not 0 < fraction < 1:
+            raise ValueError(f"`fraction` must lie between 0 and 1, but is {fraction}.")
+        self._edition.check_free("node", junction)
+        self._edition.check_free("link", pipe)
+        if elevation is None:
+            elevation = self._edition.elevation_along(row, fraction)
+        self.add_junction(
+            junction, elevation=elevation, demand=demand, pattern=pattern, emitter=emitter
+        )
+        self._edition.split(row, junction, pipe, float(fraction))
+        return self
+
+    def remove_node(self, name: str) -> Self:
+        """With its demands, emitter, coordinates and so on. `build` fails if links still join it,
+        or a control or rule uses it, unless another node has been added with its id."""
+        self._edition.remove("node", name)
+        return self
+
+    def remove_link(self, name: str) -> Self:
+        """With its status, leakage, vertices and so on. `build` fails if a control or rule uses
+        it, unless another link has been added with its id."""
+        self._edition.remove("link", name)
+        return self
+
+    def remove_control(self, text: str) -> Self:
+        """By its words, as they stand in the file or were given to `add_control`."""
+        remove_control(self._patch, text)
+        return self
+
+    def remove_rule(self, name: str) -> Self:
+        """By the id that follows `RULE`."""
+        remove_rule(self._patch, name)
         return self
 
     def build(self) -> Network:
         """Check the elements as `read_inp` would. `write_inp` can save the result."""
-        sections = ([f"[{name}]", *self._lines[name], ""] for name in _ORDER if self._lines[name])
-        text = "\n".join([*(line for lines in sections for line in lines), "[END]", ""])
-        return parse("NetworkBuilder", text.encode(), "utf-8")
+        return self._edition.network()
 
     def _add(self, section: str, *tokens: str | float | None) -> Self:
-        words = []
-        for token in tokens:
-            if isinstance(token, str) and (not token or set(token) & set(';"\r\n')):
-                raise ValueError(f"{token!r} cannot be an id: it is empty, or has ; or a quote.")
-            if token is not None:
-                words.append(quoted(token) if isinstance(token, str) else f"{float(token):.15g}")
-        self._lines[section].append(" " + " ".join(words))
+        given = [token for token in tokens if token is not None]
+        for token in given:
+            if isinstance(token, str):
+                self._edition.check_id(token)
+        self._patch.add(section, *given)
+        return self
+
+    def _add_lines(self, section: str, text: str) -> Self:
+        for line in text.splitlines():
+            self._patch.add_line(section, line)
         return self
 
     def _add_node(
@@ -207,10 +296,10 @@ class NetworkBuilder:
             self._add("COORDINATES", name, *position)
         return self._add(section, name, *tokens)
 
-    def _add_curve(self, points: Curve | None) -> str | None:
+    def _add_curve(self, points: Curve | None, x_unit: float, y_unit: float) -> str | None:
         if points is None:
             return None
-        name = f"curve-{len(self._lines['CURVES']) + 1}"
+        name = self._patch.unused(f"curve-{len(self._patch.rows('CURVES')) + 1}", "CURVES")
         for x, y in points:
-            self._add("CURVES", name, x, y)
+            self._add("CURVES", name, x / x_unit, y / y_unit)
         return name

@@ -16,7 +16,7 @@ def read_controls(draft: Draft) -> None:
 
     def read(row: Row) -> None:
         if disabled := row.tokens[-1].upper().startswith("DISABLED"):
-            del row.tokens[-1], row.spans[-1]
+            del row.tokens[-1]
         link = draft.link(row, 1, "a control acts on")
         action, setting = read_action(draft, row, 2, link, signed=True)
         if action == Action.NOTHING:
@@ -35,7 +35,9 @@ def read_controls(draft: Draft) -> None:
             draft.document.skip(row, 8)
         draft.document.expect(row, 0, *LINK_WORDS)
         draft.document.expect(row, 3, "AT", "IF")
+        draft.measures += [setting, threshold]
         if not disabled:
+            draft.enabled["CONTROLS"].append(row)
             table.append((link, action, trigger, node))
             draft.numbers["control_setting"].append(setting)
             draft.numbers["control_threshold"].append(threshold)

@@ -5,9 +5,10 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from hydrojax.errors import InpError, suggestion
-from hydrojax.inp.row import Fault, Row
+from hydrojax.inp.row import Fault, Row, words
 
 _READ = (
     *("TITLE", "JUNCTIONS", "RESERVOIRS", "TANKS", "PIPES", "PUMPS", "VALVES", "DEMANDS"),
@@ -19,10 +20,17 @@ _KEPT_UNREAD = (
     *("TAGS", "ROUGHNESS", "END"),
 )
 _LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
-# NUL and Ctrl-Z pad the ends of old files; U+FEFF is a byte-order mark.
-_TOKEN = re.compile(r'"([^"\r\n]*)"?|([^\s\x00\x1a\ufeff]+)', re.ASCII)
 _MOST_SUGGESTIONS = 20
 _MOST_SKIPS = 10
+
+
+@dataclass(slots=True)
+class Block:
+    """One appearance of a section: the numbers of its header's line and of its last line."""
+
+    section: str
+    header: int
+    last: int
 
 
 class Document:
@@ -32,6 +40,7 @@ class Document:
         self.name = name
         self.lines: list[str] = _LINE.findall(text)
         self.rows: dict[str, list[Row]] = defaultdict(list)
+        self.blocks: list[Block] = []
         self.end = len(self.lines)
         self.faults: list[tuple[int, str]] = []
         self.warnings: list[tuple[int, str]] = []
@@ -42,19 +51,20 @@ class Document:
         section = None
         for number, line in enumerate(self.lines, start=1):
             content, _, comment = line.partition(";")
-            found = list(_TOKEN.finditer(content))
-            tokens = [m[1] or m[2] or "" for m in found]  # "" holds the place of a column
+            tokens = words(content)
             if not any(tokens):
                 continue
             if section == "END":
                 self.warnings.append((number, "text after [END] is skipped."))
                 return
-            if (found[0][2] or "").startswith("[") and self._is_header(content, section):
+            if tokens[0].startswith("[") and self._is_header(content, section):
                 section = self._section(number, content)
                 if section == "END":
                     self.end = number - 1
-                rest = [m[0] for m in _TOKEN.finditer(content.partition("]")[2])]
-                self.skip(Row(section, number, rest, []), 0)
+                if self.blocks:
+                    self.blocks[-1].last = number - 1
+                self.blocks.append(Block(section, number, len(self.lines)))
+                self.skip(Row(section, number, words(content.partition("]")[2])), 0)
             elif section is None:
                 self.warnings.append((number, "text before the first section is skipped."))
                 section = ""
@@ -64,12 +74,21 @@ class Document:
             elif section in _READ and section != "TITLE" and not tokens[0]:
                 self.faults.append((number, 'the line begins with "", which names nothing.'))
             elif section in _READ:
-                row = Row(section, number, tokens, [m.span() for m in found], comment.strip())
-                self.rows[section].append(row)
+                self.rows[section].append(Row(section, number, tokens, comment.strip()))
+
+    def rows_of(self, section: str) -> list[Row]:
+        """The rows of any section. Those of one that the reader has no use for are made anew."""
+        if section in _READ:
+            return self.rows[section]
+        blocks = (block for block in self.blocks if block.section == section)
+        numbers = (n for block in blocks for n in range(block.header + 1, block.last + 1))
+        return [row for n in numbers if (row := Row.of(section, n, self.lines[n - 1])).tokens]
 
     @staticmethod
     def _is_header(content: str, section: str | None) -> bool:
-        """A title may have a line such as `[draft 2] North zone`."""
+        """An id in quotes may begin with [. So may a title, such as `[draft 2] North zone`."""
+        if '"' in content.partition("[")[0]:
+            return False
         name = _header_name(content)
         return section != "TITLE" or any(name[:4] == s[:4] for s in _READ + _KEPT_UNREAD)
 
@@ -109,8 +128,8 @@ class Document:
 
     def skip(self, row: Row, start: int, stop: int | None = None) -> None:
         """Note the words that a row has no use for, if it has any from `start` up to `stop`."""
-        if words := " ".join(filter(None, row.tokens[start:stop])):
-            message = f'"{words}" is skipped: it has no meaning at this place in [{row.section}].'
+        if start < len(row.tokens) and (rest := " ".join(filter(None, row.tokens[start:stop]))):
+            message = f'"{rest}" is skipped: it has no meaning at this place in [{row.section}].'
             self._skips[row.section].append((row.line, message))
 
     def expect(self, row: Row, index: int, *usual: str) -> None:
@@ -119,6 +138,9 @@ class Document:
             self.skip(row, index, index + 1)
 
     def all_warnings(self) -> list[str]:
+        return self.located(self.notes())
+
+    def notes(self) -> list[tuple[int, str]]:
         notes = list(self.warnings)
         for section, skips in self._skips.items():
             # An exporter may add a column to every row.
@@ -130,7 +152,7 @@ class Document:
                     f"from here on, words are skipped on {count:,} more of [{section}]'s lines."
                 )
                 notes.append((rest[0][0], message))
-        return self.located(notes)
+        return notes
 
     def unknown(self, message: str, name: str, known: Collection[str]) -> Fault:
         """A fault for an unknown id. Looking for a near one is slow, so only the first few do."""

@@ -11,6 +11,7 @@ from hydrojax.inp.pumps import read_pumps
 from hydrojax.inp.row import Fault, Number, Row
 from hydrojax.network.logic import Action, Status
 from hydrojax.network.topology import Headloss, ValveKind
+from hydrojax.network.units import Units
 
 _PIPE_STATES = {"OPEN": "OPEN", "CLOSED": "CLOSED", "CV": "CV"}
 
@@ -71,7 +72,7 @@ def _read_pipe(draft: Draft, row: Row) -> str:
         row.fill(3, "100" if units.metric else "330")
         row.fill(4, "254" if units.metric else "10")
         row.fill(5, ("130", "0.0005", "0.01")[headloss])
-    grain = units.length / 1000 if headloss == Headloss.DARCY_WEISBACH else 1.0
+    grain = roughness_scale(units, headloss)
     columns = (("length", units.length), ("diameter", units.diameter), ("roughness", grain))
     for index, (key, scale) in enumerate(columns, start=3):
         draft.numbers[key].append(row.number(index, f"the {key} of {name}", scale, "positive"))
@@ -112,17 +113,20 @@ def valve_kind(draft: Draft, link: int) -> ValveKind | None:
     return ValveKind(draft.fields["valve_kind"][valve]) if valve >= 0 else None
 
 
-def setting_scale(draft: Draft, link: int) -> float:
-    kind = valve_kind(draft, link)
+def setting_scale(units: Units, kind: ValveKind | None) -> float:
     if kind in (ValveKind.PRV, ValveKind.PSV, ValveKind.PBV):
-        return draft.units.pressure
-    return draft.units.flow if kind == ValveKind.FCV else 1.0
+        return units.pressure
+    return units.flow if kind == ValveKind.FCV else 1.0
+
+
+def roughness_scale(units: Units, headloss: Headloss) -> float:
+    return units.length / 1000 if headloss == Headloss.DARCY_WEISBACH else 1.0
 
 
 def _read_setting(draft: Draft, row: Row, index: int, link: int, what: str, signed: bool) -> Number:
     kind = valve_kind(draft, link)
     sign = "any" if signed and kind is not None else "non-negative"
-    setting = row.number(index, what, setting_scale(draft, link), sign)
+    setting = row.number(index, what, setting_scale(draft.units, kind), sign)
     if kind == ValveKind.TCV and setting.value < 0:
         draft.document.warn(row, f"{what} is negative. As in EPANET, the TCV then loses no head.")
         return setting._replace(value=0.0)
@@ -184,13 +188,10 @@ def _status_links(draft: Draft, row: Row) -> Iterator[int]:
         return
     draft.document.skip(row, 2, -1)
     low, high = row.tokens[:2]
-    first, last = _leading_number(low), _leading_number(high)
-    if first and last:
-        within = [name for name in draft.links if first <= _leading_number(name) <= last]
-    else:
-        within = [name for name in draft.links if low <= name <= high]
+    within = [name for name in draft.links if in_range(name, low, high)]
+    numeric = _leading_number(low) and _leading_number(high)
     # `V1 SETTING 30` is a range too, though its writer can hardly have meant one.
-    if not within or not ((first and last) or (low in draft.links and high in draft.links)):
+    if not within or not (numeric or (low in draft.links and high in draft.links)):
         links = listing("link", within) if within else "no link"
         message = f'as in EPANET, this is the range of ids from "{low}" to "{high}": {links}.'
         draft.document.warn(row, message)
@@ -199,6 +200,12 @@ def _status_links(draft: Draft, row: Row) -> Iterator[int]:
             continue
         if valve_kind(draft, link) != ValveKind.GPV or not row.is_number(len(row.tokens) - 1):
             yield link
+
+
+def in_range(name: str, low: str, high: str) -> bool:
+    """EPANET compares ids as numbers if both ends of the range are, and otherwise as text."""
+    first, last = _leading_number(low), _leading_number(high)
+    return first <= _leading_number(name) <= last if first and last else low <= name <= high
 
 
 def _leading_number(name: str) -> float:

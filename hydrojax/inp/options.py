@@ -9,7 +9,7 @@ from hydrojax.network.topology import Headloss
 from hydrojax.network.units import FLOW_UNITS, FOOT, PRESSURE_UNITS
 
 _WATER_VISCOSITY = 1.1e-5 * FOOT**2
-_HEADLOSS = {
+HEADLOSS = {
     "H-W": Headloss.HAZEN_WILLIAMS,
     "D-W": Headloss.DARCY_WEISBACH,
     "C-M": Headloss.CHEZY_MANNING,
@@ -101,21 +101,26 @@ def _read_option(draft: Draft, row: Row, later: dict[str, tuple[Row, int]]) -> N
         name = row.choice(1, what, {name: name for name in PRESSURE_UNITS})
         draft.units = replace(draft.units, pressure_name=name)
     elif key.startswith("PRES"):
-        later["PRES"] = (row, at)
+        later["PRES"] = draft.stated["pressure_exponent"] = (row, at)
     elif key.startswith("SPEC"):
         draft.units = replace(draft.units, specific_gravity=positive())
     elif key.startswith("HEADL"):
-        draft.options = replace(draft.options, headloss=row.choice(1, what, _HEADLOSS))
+        draft.options = replace(draft.options, headloss=row.choice(1, what, HEADLOSS))
+        draft.stated["headloss"] = row, 1
     elif key.startswith("PATT"):
         draft.default_pattern, later["PATT"] = row.tokens[1], (row, at)
+        draft.stated["default_pattern"] = row, 1
     elif key.startswith("DEMAN") and second.startswith("MODEL"):
         driven = row.choice(2, what, {"DDA": False, "PDA": True})
         draft.options = replace(draft.options, pressure_driven=driven)
+        draft.stated["pressure_driven"] = row, 2
     elif key.startswith("BACK") or (key.startswith("EMIT") and second.startswith("BACK")):
         allowed = row.choice(2, what, {"YES": True, "NO": False})
         draft.options = replace(draft.options, emitter_backflow=allowed)
+        draft.stated["emitter_backflow"] = row, 2
     elif key.startswith("EMIT"):
         draft.options = replace(draft.options, emitter_exponent=_exponent(positive(), what))
+        draft.stated["emitter_exponent"] = row, at
     elif name := next((n for n in ("VISC", "DEMAN", "MINI", "REQ") if key.startswith(n)), None):
         later[name] = (row, at)
     else:

@@ -3,6 +3,7 @@
 from hydrojax.inp.draft import Draft, indices
 from hydrojax.inp.row import Number, Row
 from hydrojax.network.topology import NO_PATTERN
+from hydrojax.network.units import Units
 
 
 def read_demands(draft: Draft) -> None:
@@ -45,8 +46,16 @@ def read_demands(draft: Draft) -> None:
     draft.fields["demand_categories"] = tuple(entry[3] for entry in entries)
 
 
+def emitter_scale(units: Units, exponent: float) -> float:
+    return units.flow / units.emitter_pressure**exponent
+
+
+def leak_scale(units: Units) -> float:
+    return 1e-6 / (100 * units.length)  # mm2 for each 100 units of length
+
+
 def read_emitters(draft: Draft) -> None:
-    scale = draft.units.flow / draft.units.emitter_pressure**draft.options.emitter_exponent
+    scale = emitter_scale(draft.units, draft.options.emitter_exponent)
     emitters: dict[int, Number] = {}
 
     def read(row: Row) -> None:
@@ -64,7 +73,7 @@ def read_emitters(draft: Draft) -> None:
 
 
 def read_leakage(draft: Draft) -> None:
-    scale = 1e-6 / (100 * draft.units.length)  # mm2 for each 100 units of length
+    scale = leak_scale(draft.units)
     leaks: dict[int, tuple[Number, Number]] = {}
 
     def read(row: Row) -> None:

@@ -60,21 +60,24 @@ def read_inp(path: str | os.PathLike[str], *, encoding: str | None = None) -> Ne
 
 def parse(name: str, data: bytes, encoding: str | None = None) -> Network:
     """Read the bytes of a file. `name` is what messages call it."""
-    require_float64()
     encoding, guessed = (encoding, False) if encoding else detect_encoding(data)
     source = Source(name, data, encoding, "surrogateescape" if guessed else "strict")
     draft = read_draft(source)
-    topology = Topology(units=draft.units, options=draft.options, **draft.fields)
-    _check_connections(draft, topology)
-
-    document = draft.document
-    odd = next((i for i in topology.node_ids + topology.link_ids if not i.isascii()), None)
+    net, document = assemble(draft, source), draft.document
+    odd = next((i for i in net.node_ids + net.link_ids if not i.isascii()), None)
     if guessed and odd:
         document.warnings.append(
             (0, f'read as {encoding}, which gives ids such as "{odd}". If not, give the encoding.')
         )
     for message in document.all_warnings():
         warnings.warn(message, InpWarning, stacklevel=3)
+    return net
+
+
+def assemble(draft: Draft, source: Source) -> Network:
+    require_float64()
+    topology = Topology(units=draft.units, options=draft.options, **draft.fields)
+    check_connections(draft, topology)
     return Network(topology, Params(**jax.device_put(parameter_arrays(draft))), source)
 
 
@@ -123,7 +126,7 @@ def parameter_arrays(draft: Draft) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _check_connections(draft: Draft, topology: Topology) -> None:
+def check_connections(draft: Draft, topology: Topology) -> None:
     adrift = np.flatnonzero(~supplied(topology, np.ones(len(topology.link_ids), dtype=bool)))
     if adrift.size:
         names = listing("junction", [topology.node_ids[node] for node in adrift])

@@ -5,13 +5,16 @@ import operator
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
+from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from hydrojax.network.params import Sign
 
 T = TypeVar("T")
 
+# NUL and Ctrl-Z pad the ends of old files; U+FEFF is a byte-order mark.
+_TOKEN = re.compile(r'"([^"\r\n]*)"?|([^\s\x00\x1a\ufeff]+)', re.ASCII)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _COMMA_NUMBER = re.compile(r"[+-]?[\d.]*,[\d.,]+([eE][+-]?\d+)?", re.ASCII)
 # Hours in so many of each unit. EPANET truncates times, so it matters that we divide as it does.
@@ -36,25 +39,32 @@ class Number(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Row:
-    """The tokens of a line.
+    """The tokens of a line. `line` is 0 for a row that the file left out altogether.
 
-    `spans` locates each token in the line's text. It holds None for a default that the reader
-    filled in, and `line` is 0 for a row that the file left out altogether.
+    `taken` counts the line's words in each token: none for a default that the reader filled in,
+    and two for a number and its unit. It is None while each token is one word.
     """
 
     section: str
     line: int
     tokens: list[str]
-    spans: list[tuple[int, int] | None]
     comment: str = ""
+    taken: tuple[int, ...] | None = None
+
+    @classmethod
+    def of(cls, section: str, line: int, text: str) -> "Row":
+        content, _, comment = text.partition(";")
+        tokens = words(content)
+        return cls(section, line, tokens if any(tokens) else [], comment.strip())
 
     @classmethod
     def implied(cls, section: str, *tokens: str) -> "Row":
-        return cls(section, 0, list(tokens), [None] * len(tokens))
+        return cls(section, 0, list(tokens))
 
     def insert(self, index: int, token: str) -> None:
+        taken = self._taken()
+        self.taken = _shared((*taken[:index], 0, *taken[index:]))
         self.tokens.insert(index, token)
-        self.spans.insert(index, None)
 
     def fill(self, index: int, default: str) -> None:
         """Give an optional column its default if the row ends just before it."""
@@ -63,10 +73,24 @@ class Row:
 
     def join(self, index: int) -> None:
         """Make one token of a number and its unit, so that a writer replaces both."""
-        first, last = self.spans[index], self.spans[min(index + 1, len(self.spans) - 1)]
-        if first and last:
-            self.tokens[index : index + 2] = [" ".join(self.tokens[index : index + 2])]
-            self.spans[index : index + 2] = [(first[0], last[1])]
+        taken = self._taken()
+        self.taken = (*taken[:index], sum(taken[index : index + 2]), *taken[index + 2 :])
+        self.tokens[index : index + 2] = [" ".join(self.tokens[index : index + 2])]
+
+    def _taken(self) -> tuple[int, ...]:
+        return self.taken or (1,) * len(self.tokens)
+
+    def spans(self, text: str) -> list[tuple[int, int] | None]:
+        """Where each token is in the line's text, if it is there."""
+        found, spans = _TOKEN.finditer(text.partition(";")[0]), []
+        for count in self._taken():
+            own = list(islice(found, count))
+            spans.append((own[0].start(), own[-1].end()) if own else None)
+        return spans
+
+    def token(self, index: int) -> str:
+        """The token, or "" if it is past the end."""
+        return self.tokens[index] if index < len(self.tokens) else ""
 
     def word(self, index: int) -> str:
         """The token in capitals, or "" if it is empty or past the end."""
@@ -101,13 +125,24 @@ class Row:
         return parse_hours(spelled, what)
 
 
+@cache
+def _shared(taken: tuple[int, ...]) -> tuple[int, ...]:
+    """One copy for all the rows that leave out the same columns."""
+    return taken
+
+
+def words(content: str) -> list[str]:
+    """The tokens of a line without its comment. "" holds the place of a column."""
+    return [inside or bare for inside, bare in _TOKEN.findall(content)]
+
+
 def parse_number(token: str, what: str) -> float:
-    if _COMMA_NUMBER.fullmatch(token):
-        raise Fault(
-            f'{what} is "{token}", which has a comma. '
-            "Write a decimal point instead of a decimal comma, and no thousands separator."
-        )
     if not _NUMBER.fullmatch(token):
+        if _COMMA_NUMBER.fullmatch(token):
+            raise Fault(
+                f'{what} is "{token}", which has a comma. '
+                "Write a decimal point instead of a decimal comma, and no thousands separator."
+            )
         raise Fault(f'{what} is "{token}", which is not a finite number.')
     if not math.isfinite(value := float(token)) or abs(value) > _LARGEST:
         raise Fault(f"{what} is {token}, which is too large.")

@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from dataclasses import fields
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from hydrojax.inp.controls import LINK_WORDS, NODE_WORDS, read_time
 from hydrojax.inp.draft import Draft
-from hydrojax.inp.links import read_action, setting_scale
+from hydrojax.inp.links import read_action, setting_scale, valve_kind
 from hydrojax.inp.row import Fault, Number, Row
 from hydrojax.inp.times import read_hours
 from hydrojax.network.logic import Action, Relation, Rules, Status, Variable
@@ -58,19 +59,22 @@ _FOLLOWS = {
 _Columns = dict[str, list[Any]]
 
 
+def grouped_rules(rows: list[Row]) -> list[list[Row]]:
+    """The rows of each rule, less any that come before the first."""
+    starts = [at for at, row in enumerate(rows) if row.word(0).startswith("RULE")]
+    return [rows[start:stop] for start, stop in pairwise([*starts, len(rows)])]
+
+
 def read_rules(draft: Draft) -> None:
-    groups: list[list[Row]] = []
-    for row in draft.document.rows["RULES"]:
-        if row.word(0).startswith("RULE"):
-            draft.document.skip(row, 2)
-            groups.append([row])
-        elif groups:
-            groups[-1].append(row)
-        else:
-            draft.document.faults.append((row.line, "a rule must begin with RULE and its id."))
+    groups = grouped_rules(every := draft.document.rows["RULES"])
+    for row in every[: len(every) - sum(map(len, groups))]:
+        draft.document.faults.append((row.line, "a rule must begin with RULE and its id."))
     columns: _Columns = defaultdict(list)
     for rows in groups:
+        draft.document.skip(rows[0], 2)
         disabled = any(row.word(0).startswith("DISABLED") for row in rows)
+        if not disabled:
+            draft.enabled["RULES"].append(rows[0])
         _read_rule(draft, rows, defaultdict(list) if disabled else columns)
     for name in ("rule_threshold", "rule_setting"):
         draft.numbers[name] = columns[name]
@@ -137,7 +141,7 @@ def _read_premise(draft: Draft, row: Row, columns: _Columns) -> None:
         threshold, tolerance = Number(hours * HOUR, row, at + 2, HOUR), _TOLERANCE
     elif variable != Variable.STATUS:
         if variable == Variable.SETTING:
-            scale = setting_scale(draft, element)
+            scale = setting_scale(draft.units, valve_kind(draft, element))
         elif row.word(at).startswith("PRESSURE"):
             scale = draft.units.pressure
         elif variable in (Variable.HEAD, Variable.PRESSURE):
@@ -145,6 +149,7 @@ def _read_premise(draft: Draft, row: Row, columns: _Columns) -> None:
         else:
             scale = draft.units.flow
         threshold, tolerance = row.number(at + 2, what, scale), _TOLERANCE * scale
+        draft.measures.append(threshold)
     draft.document.skip(row, at + 3)
     _append(
         columns,
@@ -173,6 +178,7 @@ def _never_holds(
 def _read_action(draft: Draft, row: Row, columns: _Columns, rule: int, otherwise: bool) -> None:
     link = draft.link(row, 2, "a rule acts on")
     action, setting = read_action(draft, row, 5, link)
+    draft.measures.append(setting)
     for index, usual in ((1, LINK_WORDS), (3, ("STATUS", "SETTING")), (4, ("IS", "=", "TO"))):
         draft.document.expect(row, index, *usual)
     draft.document.skip(row, 6)

@@ -44,7 +44,7 @@ def read_times(draft: Draft) -> None:
         at = max(numbers, default=first)
         draft.document.skip(row, first, at)
         hours = read_hours(draft, row, at, " ".join(row.tokens[:first]))
-        given[name] = float(int(hours * HOUR + 0.5))
+        given[name], draft.stated[name] = float(int(hours * HOUR + 0.5)), (row, at)
 
     draft.document.each("TIMES", read)
     pattern_step = given.get("pattern_step") or HOUR

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import re
 import warnings
 from collections import defaultdict
 from pathlib import Path
@@ -15,15 +14,15 @@ from jax.core import Tracer
 from hydrojax.errors import InpError, InpWarning, clock
 from hydrojax.files import write_atomically
 from hydrojax.inp.draft import Draft
+from hydrojax.inp.patch import Patch
 from hydrojax.inp.readback import check_reads_back, describe, numbers_at
 from hydrojax.inp.reader import parameter_arrays, read_draft
 from hydrojax.inp.row import Number, Row, parse_hours
 from hydrojax.network.network import Network
+from hydrojax.network.params import FIELDS
 from hydrojax.network.units import HOUR
 from hydrojax.network.validity import explain_invalid, find_invalid
 
-# The new text of some tokens, by row and index.
-Edits = dict[Row, dict[int, str]]
 _RIGID_ONLY = ("inertance_factor", "pump_inertance_factor", "valve_inertance_factor")
 # A change to these matters even where the file has no token for it.
 _NEVER_UNUSED = ("tank_demand", "tank_area", "pump_speed")
@@ -41,17 +40,23 @@ def write_inp(net: Network, path: str | os.PathLike[str]) -> None:
             back before it is written, and refused if it gives another network.
     """
     name = os.fspath(path)
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(net.params)):
-        raise TypeError("write_inp needs concrete values. Call it outside jit, grad and vmap.")
     write_atomically(Path(name), rewritten(net, name))
+
+
+def concrete_values(net: Network, draft: Draft, caller: str, verb: str) -> dict[str, np.ndarray]:
+    """The parameters of one network, whose file is the `draft`."""
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(net.params)):
+        raise TypeError(f"{caller} needs concrete values. Call it outside jit, grad and vmap.")
+    original = parameter_arrays(draft)
+    values = {key: np.asarray(getattr(net.params, key)) for key in FIELDS}
+    if any(values[key].shape != original[key].shape for key in original):
+        raise InpError(f"{caller}: this is a batch of networks. {verb} one member at a time.")
+    return values
 
 
 def rewritten(net: Network, name: str) -> bytes:
     draft = read_draft(net.source)
-    original = parameter_arrays(draft)
-    values = {key: np.asarray(getattr(net.params, key)) for key in original}
-    if any(values[key].shape != original[key].shape for key in original):
-        raise InpError(f"{name}: this is a batch of networks. Write one member at a time.")
+    original, values = parameter_arrays(draft), concrete_values(net, draft, "write_inp", "Write")
     changed = {key: values[key] != original[key] for key in original}
     if not any(mask.any() for mask in changed.values()):
         return net.source.data
@@ -60,14 +65,14 @@ def rewritten(net: Network, name: str) -> bytes:
     # The required pressure's default follows the minimum, so state both or neither.
     changed["required_pressure"] |= changed["minimum_pressure"]
 
-    edits: Edits = defaultdict(dict)
+    patch = Patch(draft.document)
     left_out: dict[str, str] = {}
-    _unshare_curves(draft, values, changed, edits)
-    _unshare_price(draft, values, changed, edits)
+    _unshare_curves(draft, values, changed, patch)
+    _unshare_price(draft, values, changed, patch)
     for key, mask in changed.items():
         for place, number in numbers_at(draft, key, mask):
             if number.row is not None:
-                edits[number.row][number.column] = _spell(key, number, float(values[key][place]))
+                patch.set(number.row, number.column, _spell(key, number, float(values[key][place])))
                 continue
             what = describe(net.topology, key, place)
             if key in _NEVER_UNUSED:
@@ -77,7 +82,7 @@ def rewritten(net: Network, name: str) -> bytes:
             else:
                 left_out.setdefault(key, f"{what} has no effect, and no place in the file")
 
-    written = dataclasses.replace(net.source, name=name).holding(_apply(draft, edits))
+    written = dataclasses.replace(net.source, name=name).holding(patch.text())
     check_reads_back(written, draft, net.topology, values)
     for reason in left_out.values():
         warnings.warn(f"{name}: {reason}, so it is left out.", InpWarning, stacklevel=3)
@@ -99,17 +104,17 @@ def spell_time(seconds: int) -> str:
 
 
 def _unshare_price(
-    draft: Draft, values: dict[str, np.ndarray], changed: dict[str, np.ndarray], edits: Edits
+    draft: Draft, values: dict[str, np.ndarray], changed: dict[str, np.ndarray], patch: Patch
 ) -> None:
     """A pump's price of 0 stands for the global one. So make that 0, and give each pump its own."""
     shared = draft.global_price
     if shared.row and shared.value and (values["pump_price"] == 0).any():
-        edits[shared.row][shared.column] = "0"
+        patch.set(shared.row, shared.column, "0")
         changed["pump_price"] |= values["pump_price"] == shared.value
 
 
 def _unshare_curves(
-    draft: Draft, values: dict[str, np.ndarray], changed: dict[str, np.ndarray], edits: Edits
+    draft: Draft, values: dict[str, np.ndarray], changed: dict[str, np.ndarray], patch: Patch
 ) -> None:
     """Give a pump a curve of its own if it has come to differ from others that share its curve."""
     flows, heads = (draft.numbers[key] for key in _CURVE)
@@ -134,41 +139,4 @@ def _unshare_curves(
             row = draft.link_rows[draft.count("pipe") + pump]
             for at in range(3, len(row.tokens) - 1, 2):
                 if row.word(at).startswith("HEAD"):
-                    edits[row][at + 1] = name
-
-
-def quoted(token: str) -> str:
-    return f'"{token}"' if re.search(r"\s", token, re.ASCII) or token.startswith("[") else token
-
-
-def _apply(draft: Draft, edits: Edits) -> str:
-    lines, end = list(draft.document.lines), draft.document.end
-    newline = match[0] if (match := re.search(r"[\r\n]+$", lines[0])) else "\n"
-    added: dict[str, list[str]] = defaultdict(list)
-    for row, tokens in edits.items():
-        if row.line:
-            lines[row.line - 1] = _edited(lines[row.line - 1], row, tokens)
-        else:
-            words = (quoted(tokens.get(i, token)) for i, token in enumerate(row.tokens))
-            added[row.section].append(f" {' '.join(words)}{newline}")
-    # EPANET lets a section appear again, and the later value wins.
-    extra = "".join(f"[{name}]{newline}{''.join(rows)}{newline}" for name, rows in added.items())
-    head = "".join(lines[:end])
-    if extra:
-        head = head.rstrip("\x00\x1a")
-        head += "" if head.endswith(("\n", "\r")) else newline
-    return head + extra + "".join(lines[end:])
-
-
-def _edited(line: str, row: Row, tokens: dict[int, str]) -> str:
-    """The line with new tokens, and with any defaults that must now be spelled out."""
-    spell_out = any(row.spans[index] is None for index in tokens)
-    pieces, at = [], 0
-    for index, span in enumerate(row.spans):
-        if span is not None:
-            new = quoted(tokens[index]) if index in tokens else line[span[0] : span[1]]
-            pieces += [line[at : span[0]], new]
-            at = span[1]
-        elif spell_out:
-            pieces += [" ", tokens.get(index, row.tokens[index])]
-    return "".join(pieces) + line[at:]
+                    patch.set(row, at + 1, name)

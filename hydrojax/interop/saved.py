@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from hydrojax.errors import InpError
+from hydrojax.inp.patch import quoted
 from hydrojax.inp.reader import parse
-from hydrojax.inp.writer import quoted
 from hydrojax.network.network import Network
 
 
