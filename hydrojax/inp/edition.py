@@ -12,7 +12,7 @@ from hydrojax.inp.lineage import Lineage
 from hydrojax.inp.links import in_range
 from hydrojax.inp.options import HEADLOSS, NO_DEFAULT_PATTERN
 from hydrojax.inp.patch import Patch
-from hydrojax.inp.reader import assemble, check_connections, read_draft
+from hydrojax.inp.reader import assemble, check_connections, parameter_arrays, read_draft
 from hydrojax.inp.removal import DEFINED_IN, check_removals, definition, is_range, remove
 from hydrojax.inp.row import Row
 from hydrojax.inp.splitting import split
@@ -41,7 +41,7 @@ class Edition:
             self.draft.units, self.draft.options = Units("CMS"), Options(headloss=law)
         else:
             self._source, self.draft = net.source, read_draft(net.source)
-            concrete_values(net, self.draft, "NetworkBuilder", "Edit")
+            concrete_values(net, parameter_arrays(self.draft), net.source.name, "NetworkBuilder")
             check_connections(self.draft, net.topology)
         self.patch = Patch(self.draft.document)
         self._ranges = [row for row in self.patch.rows("STATUS") if is_range(row)]

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from hydrojax.inp.uses import Noun
-from hydrojax.network.network import Network, element_ids
+from hydrojax.network.network import Network
 from hydrojax.network.params import FIELDS
+from hydrojax.network.topology import element_ids
 
 _NODES = ("junction", "reservoir", "tank", "demand", "emitter")
 _LINKS = ("link", "pipe", "pump", "valve", "leak")
@@ -26,17 +27,20 @@ class Lineage:
         self.removed: dict[Noun, dict[str, None]] = {"node": {}, "link": {}}
         # For each part of a split pipe: the pipe that it was, if any, and its share of that.
         self._parts: dict[str, tuple[str | None, float]] = {}
+        self._seconds: set[str] = set()
         self._nodes = {name: i for i, name in enumerate(net.node_ids)} if net else {}
 
     def remove(self, noun: Noun, name: str) -> None:
         self.removed[noun][name] = None
         if noun == "link":
             self._parts.pop(name, None)
+            self._seconds.discard(name)
 
     def split(self, first: str, second: str, fraction: float) -> None:
         whole, share = self._part(first)
         self._parts[first] = whole, share * fraction
         self._parts[second] = whole, share * (1 - fraction)
+        self._seconds.add(second)
 
     def elevation(self, node: str) -> float | None:
         """A node's present elevation, or a reservoir's head. None if the node is new."""
@@ -78,8 +82,8 @@ class Lineage:
                 continue
             for key in _BY_LENGTH:
                 values[key][link] *= share
-            # To shut both parts would cut off the junction between them.
-            if name != whole and "in_service" in values and not values["in_service"][link]:
+            # The valve that shuts or throttles a pipe is in its first part, as a check valve is.
+            if name in self._seconds:
                 values["in_service"][link] = 1.0
         options = {"options": old.topology.options, "times": old.topology.times}
         topology = dataclasses.replace(new.topology, **options)

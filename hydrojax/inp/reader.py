@@ -1,6 +1,5 @@
 """Reading a whole file into a `Network`."""
 
-import dataclasses
 import os
 import warnings
 from pathlib import Path
@@ -23,7 +22,7 @@ from hydrojax.inp.series import read_curves, read_patterns
 from hydrojax.inp.times import read_times
 from hydrojax.network.graph import supplied
 from hydrojax.network.network import Network, Source, require_float64
-from hydrojax.network.params import Params
+from hydrojax.network.params import FIELDS, NEUTRAL, Params
 from hydrojax.network.topology import Topology
 
 LARGEST_FILE = 512 * 2**20
@@ -112,7 +111,7 @@ def read_draft(source: Source) -> Draft:
 
 def parameter_arrays(draft: Draft) -> dict[str, np.ndarray]:
     arrays = {}
-    for name in (field.name for field in dataclasses.fields(Params)):
+    for name in (name for name in FIELDS if name not in NEUTRAL):
         numbers = draft.numbers[name]
         if isinstance(numbers, Number):
             arrays[name] = np.array(numbers.value)

@@ -12,19 +12,19 @@ Noun = Literal["node", "link"]
 
 
 class Use(NamedTuple):
-    """A `row` that `acts` on an element, or else watches it. `rule` is None for a control."""
+    """A `row` that `acts` on an element, or else watches it. `rule` is its rule's first row."""
 
     noun: Noun
     name: str
     acts: bool
     row: Row
-    rule: str | None = None
+    rule: Row | None = None
 
     @property
     def user(self) -> str:
         if self.rule is None:
             return f'the control "{" ".join(self.row.tokens)}"'
-        return f'rule "{self.rule}"'
+        return f'rule "{self.rule.token(1)}"'
 
 
 def uses(patch: Patch) -> Iterator[Use]:
@@ -40,4 +40,4 @@ def uses(patch: Patch) -> Iterator[Use]:
                 continue
             if acts or not row.word(1).startswith("SYSTEM"):
                 noun = "node" if not acts and row.word(1).startswith(NODE_WORDS) else "link"
-                yield Use(noun, row.token(2), acts, row, first.token(1))
+                yield Use(noun, row.token(2), acts, row, first)

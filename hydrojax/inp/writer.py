@@ -15,11 +15,14 @@ from hydrojax.errors import InpError, InpWarning, clock
 from hydrojax.files import write_atomically
 from hydrojax.inp.draft import Draft
 from hydrojax.inp.patch import Patch
-from hydrojax.inp.readback import check_reads_back, describe, numbers_at
+from hydrojax.inp.readback import Values, check_reads_back, check_scenario, describe, numbers_at
 from hydrojax.inp.reader import parameter_arrays, read_draft
+from hydrojax.inp.restating import differing_options, rescale, restate_options
 from hydrojax.inp.row import Number, Row, parse_hours
+from hydrojax.inp.scenario import add_demands, hold_shut, shut_links
 from hydrojax.network.network import Network
 from hydrojax.network.params import FIELDS
+from hydrojax.network.topology import Topology
 from hydrojax.network.units import HOUR
 from hydrojax.network.validity import explain_invalid, find_invalid
 
@@ -35,6 +38,9 @@ def write_inp(net: Network, path: str | os.PathLike[str]) -> None:
     Comments, order, units, line ends and encoding stay as they were, so an unchanged network comes
     back byte for byte. The file at `path` is replaced whole or not at all.
 
+    A link that is out of service is closed, and whatever would open it becomes a comment. An
+    `extra_demand` becomes a constant category of demand. Options and times are the network's.
+
     Raises:
         InpError: if a changed value is one that an EPANET file cannot hold. The new text is read
             back before it is written, and refused if it gives another network.
@@ -43,29 +49,79 @@ def write_inp(net: Network, path: str | os.PathLike[str]) -> None:
     write_atomically(Path(name), rewritten(net, name))
 
 
-def concrete_values(net: Network, draft: Draft, caller: str, verb: str) -> dict[str, np.ndarray]:
-    """The parameters of one network, whose file is the `draft`."""
+def concrete_values(net: Network, original: Values, name: str, caller: str) -> Values:
+    """The parameters of one network, whose file gives the `original` ones."""
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(net.params)):
         raise TypeError(f"{caller} needs concrete values. Call it outside jit, grad and vmap.")
-    original = parameter_arrays(draft)
     values = {key: np.asarray(getattr(net.params, key)) for key in FIELDS}
-    if any(values[key].shape != original[key].shape for key in original):
-        raise InpError(f"{caller}: this is a batch of networks. {verb} one member at a time.")
+    axes = {key: original[key].ndim if key in original else 1 for key in FIELDS}
+    if any(values[key].ndim != axes[key] for key in FIELDS):
+        raise InpError(f"{name}: this is a batch of networks. Give {caller} one member at a time.")
     return values
 
 
 def rewritten(net: Network, name: str) -> bytes:
     draft = read_draft(net.source)
-    original, values = parameter_arrays(draft), concrete_values(net, draft, "write_inp", "Write")
-    changed = {key: values[key] != original[key] for key in original}
-    if not any(mask.any() for mask in changed.values()):
-        return net.source.data
+    original = parameter_arrays(draft)
+    values = concrete_values(net, original, name, "write_inp")
+    # The run's own check says best what is wrong, but it has to be compiled. Reading back finds
+    # all that it does, beyond the signs, so it is asked only once something is amiss.
+    if not all(_has_its_sign(key, value) for key, value in values.items()):
+        _check_valid(net, name)
+    try:
+        changed = {key: np.asarray(values[key] != original[key]) for key in original}
+        data, notes = _rewritten(net, name, draft, values, changed)
+    except InpError:
+        _check_valid(net, name)
+        raise
+    for note in notes:
+        warnings.warn(f"{name}: {note}", InpWarning, stacklevel=3)
+    return data
+
+
+def _has_its_sign(key: str, value: np.ndarray) -> bool:
+    signs = {"any": True, "non-negative": value >= 0, "positive": value > 0}
+    return bool(np.all(np.isfinite(value) & signs[FIELDS[key]["sign"]]))
+
+
+def _check_valid(net: Network, name: str) -> None:
     if (invalid := find_invalid(net.topology, net.params).tolist())[0] >= 0:
-        raise InpError(f"{name}: {explain_invalid(net.topology, *invalid)}")
+        raise InpError(f"{name}: {explain_invalid(net.topology, *invalid)}") from None
+
+
+def _rewritten(
+    net: Network, name: str, draft: Draft, values: Values, changed: Values
+) -> tuple[bytes, list[str]]:
+    """The file, and what to warn of. Each of the two passes is read back."""
+    written, notes = dataclasses.replace(net.source, name=name), []
+    shut = shut_links(net.topology, values["in_service"], name)
+    if any(mask.any() for mask in changed.values()) or differing_options(draft, net.topology):
+        patch = Patch(draft.document)
+        restate_options(patch, draft, net.topology, name)
+        notes += _restate_numbers(patch, draft, net.topology, values, changed, name)
+        written = written.holding(patch.text())
+        draft = check_reads_back(written, draft, net.topology, values)
+    if shut.any() or values["extra_demand"].any():
+        patch = Patch(draft.document)
+        if undone := hold_shut(patch, draft, shut):
+            notes.append(
+                f"to keep what is out of service shut, the file has only as comments "
+                f"{', and '.join(undone)}."
+            )
+        add_demands(patch, draft, values["extra_demand"])
+        written = written.holding(patch.text())
+        check_scenario(written, draft, shut, values["extra_demand"])
+    return written.data, notes
+
+
+def _restate_numbers(
+    patch: Patch, draft: Draft, topology: Topology, values: Values, changed: Values, name: str
+) -> list[str]:
+    """Returns a note for each parameter that is left out."""
+    for key in rescale(draft, topology):
+        changed[key][:] = True
     # The required pressure's default follows the minimum, so state both or neither.
     changed["required_pressure"] |= changed["minimum_pressure"]
-
-    patch = Patch(draft.document)
     left_out: dict[str, str] = {}
     _unshare_curves(draft, values, changed, patch)
     _unshare_price(draft, values, changed, patch)
@@ -74,19 +130,14 @@ def rewritten(net: Network, name: str) -> bytes:
             if number.row is not None:
                 patch.set(number.row, number.column, _spell(key, number, float(values[key][place])))
                 continue
-            what = describe(net.topology, key, place)
+            what = describe(topology, key, place)
             if key in _NEVER_UNUSED:
                 raise InpError(f"{name}: the file has no place for {what}.")
             if key in _RIGID_ONLY:
                 left_out[key] = f"an EPANET file has no place for `{key}`"
             else:
                 left_out.setdefault(key, f"{what} has no effect, and no place in the file")
-
-    written = dataclasses.replace(net.source, name=name).holding(patch.text())
-    check_reads_back(written, draft, net.topology, values)
-    for reason in left_out.values():
-        warnings.warn(f"{name}: {reason}, so it is left out.", InpWarning, stacklevel=3)
-    return written.data
+    return [f"{reason}, so it is left out." for reason in left_out.values()]
 
 
 def _spell(key: str, number: Number, value: float) -> str:
@@ -103,9 +154,7 @@ def spell_time(seconds: int) -> str:
     return clock(seconds) if exact else f"{(seconds + 0.25) / HOUR:.7f}"
 
 
-def _unshare_price(
-    draft: Draft, values: dict[str, np.ndarray], changed: dict[str, np.ndarray], patch: Patch
-) -> None:
+def _unshare_price(draft: Draft, values: Values, changed: Values, patch: Patch) -> None:
     """A pump's price of 0 stands for the global one. So make that 0, and give each pump its own."""
     shared = draft.global_price
     if shared.row and shared.value and (values["pump_price"] == 0).any():
@@ -113,9 +162,7 @@ def _unshare_price(
         changed["pump_price"] |= values["pump_price"] == shared.value
 
 
-def _unshare_curves(
-    draft: Draft, values: dict[str, np.ndarray], changed: dict[str, np.ndarray], patch: Patch
-) -> None:
+def _unshare_curves(draft: Draft, values: Values, changed: Values, patch: Patch) -> None:
     """Give a pump a curve of its own if it has come to differ from others that share its curve."""
     flows, heads = (draft.numbers[key] for key in _CURVE)
     users: dict[str, list[int]] = defaultdict(list)
