@@ -13,6 +13,7 @@ from samples import EVERYTHING
 import hydrojax as hj
 from hydrojax.inp.reader import parse
 from hydrojax.inp.writer import rewritten
+from hydrojax.network.params import FIELDS, NEUTRAL
 from hydrojax.studies.judge.epanet import run_epanet
 
 READ = [from_text(SMALL), from_text(EVERYTHING), from_text(EVERYTHING.replace("LPS", "GPM"))]
@@ -47,7 +48,7 @@ def test_every_parameter_that_a_file_can_hold_is_read_back(path, make):
     changes = {}
     for field in dataclasses.fields(net.params):
         value = np.asarray(getattr(net.params, field.name))
-        if "inertance" not in field.name:
+        if "inertance" not in field.name and field.name not in NEUTRAL:
             changes[field.name] = value * rng.uniform(1.001, 1.01, value.shape)
     changes["tank_area"] = np.where(net.topology.tank_curves.points, net.params.tank_area, 99.0)
     changes["minor_loss"] = changes["minor_loss"] + 0.25  # a column that some rows leave out
@@ -140,7 +141,7 @@ def test_a_fill_time_is_written_in_hours_which_is_all_that_epanet_reads(path):
 @given(st.data())
 def test_any_change_reads_back_or_is_refused_or_is_warned_of(data):
     net = data.draw(st.sampled_from(READ))
-    names = [f.name for f in dataclasses.fields(net.params) if getattr(net.params, f.name).size]
+    names = [name for name in FIELDS if name not in NEUTRAL and getattr(net.params, name).size]
     widths = dict.fromkeys(("pump_curve_flow", "pump_curve_head"), net.topology.pump_points)
     widths["patterns"] = net.topology.pattern_length
     changes = {}
