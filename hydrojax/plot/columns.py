@@ -47,6 +47,10 @@ class Run(NamedTuple):
     tables: Mapping[str, np.ndarray]
     failure: str = ""
 
+    def at(self, rows: Sequence[int] | np.ndarray) -> "Run":
+        tables = {name: np.asarray(table)[rows] for name, table in self.tables.items()}
+        return Run(np.asarray(self.time)[rows], tables, self.failure)
+
 
 def sound_run(net: Network, result: Shown | None) -> Run | None:
     if result is None or isinstance(result, pd.DataFrame | pd.Series):
@@ -69,9 +73,9 @@ def sound_run(net: Network, result: Shown | None) -> Run | None:
         return Run(time, tables)
     failure = str(result.failure.explain())
     numbers = [np.isfinite(t).any(axis=1) for t in tables.values() if t.dtype.kind == "f"]
-    if isinstance(result, State) or not (sound := np.any(numbers, axis=0)).any():
+    if isinstance(result, State) or not (sound := np.flatnonzero(np.any(numbers, axis=0))).size:
         raise SimulationError(f"The run failed, and left nothing to show. {failure}")
-    return Run(time[sound], {name: table[sound] for name, table in tables.items()}, failure)
+    return Run(time, tables, failure).at(sound)
 
 
 def nearest_report(run: Run | None, time: float | None) -> int:

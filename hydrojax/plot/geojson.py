@@ -59,8 +59,7 @@ def write_geojson(
     run = sound_run(net, result)
     row, features, unit_names = nearest_report(run, time), [], {}
     if run is not None:
-        tables = {name: table[row : row + 1] for name, table in run.tables.items()}
-        run = run._replace(time=run.time[row : row + 1], tables=tables)
+        run = run.at([row])
         if run.failure:
             message = f"The run failed after the report that is written. {run.failure}"
             warnings.warn(message, HydraulicWarning, stacklevel=2)

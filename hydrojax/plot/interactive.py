@@ -21,8 +21,8 @@ from hydrojax.plot.columns import (
     places_of,
     sound_run,
 )
-from hydrojax.plot.layers import Layer, layer_of, own_layers
-from hydrojax.plot.packing import pack
+from hydrojax.plot.layers import Layer, has_values, layer_of, own_layers
+from hydrojax.plot.packing import kept_reports, pack
 from hydrojax.plot.page import InteractiveMap
 
 if TYPE_CHECKING:
@@ -57,15 +57,17 @@ def interactive_map(
         marked_label: what the legend calls them.
         centred: colour a frame's columns and given values about zero, as for differences.
         title: by default, the name of the network's file.
-        max_reports: the most reports to hold, at least 3. By default, as many as keep the page
-            under about 20 MB. The map says so if it leaves some out.
+        max_reports: the most reports to hold, at least 3. By default, up to 5,000, or 8
+            million values. The map says so if it leaves some out.
         units: `"SI"` or `"file"`, for a run's quantities and the parameters. A frame's numbers are
             shown as they are.
     """
     if max_reports is not None and not (isinstance(max_reports, int) and max_reports >= 3):
         raise ValueError(f"`max_reports` must be a count of 3 or more, but is {max_reports!r}.")
     run = sound_run(net, result)
-    first = nearest_report(run, time)
+    row, notes = nearest_report(run, time), []
+    if run is not None:
+        run, row, notes = _thinned(run, row, max_reports)
     highlighted = places_of(net, [marked] if isinstance(marked, str) else list(marked), "link")
     layers, chosen = {}, {}
     for kind, given in (("node", nodes), ("link", links)):
@@ -73,7 +75,7 @@ def interactive_map(
         columns = given_columns(net, result, values, kind)
         named = [(column.name, layer_of(column, centred)) for column in columns]
         named += own_layers(net, run, kind, units).items()
-        named = [(key, layer) for key, layer in named if not np.isnan(layer.values).all()]
+        named = [(key, layer) for key, layer in named if has_values(layer)]
         layers[kind], names = [layer for _, layer in named], [key for key, _ in named]
         if name is not None and name not in names:
             hint = suggestion(name, names) or f" Choose among {', '.join(names)}."
@@ -81,10 +83,8 @@ def interactive_map(
         # Beside a study's values, a parameter's colours would only distract.
         worth_showing = run is not None or columns
         chosen[kind] = names.index(name) if name else 0 if worth_showing and names else None
-    data = pack(net, np.zeros(0) if run is None else run.time, layers, first, max_reports)
+    data = pack(net, np.zeros(0) if run is None else run.time, layers, row, notes)
     data |= {"chosen": chosen, "marked": highlighted, "markedLabel": str(marked_label)}
-    if run is not None and run.failure:
-        data["notes"].insert(0, f"The run failed, and is shown up to then. {run.failure}")
     return InteractiveMap(data, Path(net.source.name).name if title is None else title, net.source)
 
 
@@ -95,20 +95,31 @@ def map_figure(
     links: Layer | Sequence[Layer],
 ) -> InteractiveMap:
     """A report's map of any layers. Only a `Network` has the vertices."""
+    nodes, links = ([given] if isinstance(given, Layer) else given for given in (nodes, links))
+    width = sum(layer.values.shape[1] for layer in (*nodes, *links) if len(layer.values) > 1)
+    rows, note = kept_reports(len(time), width)
     layers = {
-        kind: [given] if isinstance(given, Layer) else given
+        kind: [x._replace(values=x.values[rows]) if len(x.values) > 1 else x for x in given]
         for kind, given in (("node", nodes), ("link", links))
     }
-    return InteractiveMap(pack(net, np.asarray(time), layers))
+    return InteractiveMap(pack(net, np.asarray(time)[rows], layers, notes=[note]))
 
 
 def run_figure(
     net: Network, time: np.ndarray, tables: Mapping[str, np.ndarray], units: UnitSystem = "SI"
 ) -> InteractiveMap:
     """A report's map of a run, with arrows. `tables` are its quantities by name, in SI."""
-    run = Run(time, tables)
-    nodes, links = (list(own_layers(net, run, kind, units).values()) for kind in ("node", "link"))
-    return map_figure(net, time, nodes, links)
+    run, row, notes = _thinned(Run(time, tables))
+    layers = {kind: list(own_layers(net, run, kind, units).values()) for kind in ("node", "link")}
+    return InteractiveMap(pack(net, run.time, layers, row, notes))
+
+
+def _thinned(run: Run, row: int = 0, most: int | None = None) -> tuple[Run, int, list[str]]:
+    """The reports that a page holds, the place of `row` among them, and what the map must say."""
+    width = sum(np.shape(table)[1] for table in run.tables.values())
+    rows, thinning = kept_reports(len(run.time), width, row, most)
+    failure = run.failure and f"The run failed, and is shown up to then. {run.failure}"
+    return run.at(rows), int(np.searchsorted(rows, row)), [failure, thinning]
 
 
 def lines_figure(

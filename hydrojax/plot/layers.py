@@ -38,7 +38,15 @@ class Layer(NamedTuple):
 def layer_of(column: Column, centred: bool = False, role: Role = "") -> Layer:
     words = tuple(("no", "yes")[w] if isinstance(w, bool) else w for w in column.words)
     label = column.name + f" ({raised(column.unit)})" * bool(column.unit)
-    return Layer(label, column.values, centred, words, role)
+    values = column.values
+    if "" in words:  # a study's way of saying "none"
+        blank = words.index("")
+        values = np.where(values == blank, np.nan, values - (values > blank))
+    return Layer(label, values, centred, tuple(filter(None, words)), role)
+
+
+def has_values(layer: Layer) -> bool:
+    return not np.isnan(layer.values).all()
 
 
 def own_layers(net: Network, run: Run | None, kind: str, units: UnitSystem) -> dict[str, Layer]:

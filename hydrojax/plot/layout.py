@@ -1,5 +1,6 @@
 """Where to draw each node, when the file does not say."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -59,6 +60,20 @@ def landmarks(
         "valve": np.array([midpoint(line) for line in lines[topology.valves]]),
     }
     return {kind: where for kind, where in places.items() if len(where)}
+
+
+def spread(topology: Topology, lines: Sequence[Line]) -> list[Line]:
+    """Straight links between the same two nodes would hide each other, so all but one are bowed."""
+    lines, seen = list(lines), Counter()
+    for link, ends in enumerate(zip(topology.start.tolist(), topology.end.tolist(), strict=True)):
+        if len(line := lines[link]) > 2:
+            continue
+        if before := seen[pair := frozenset(ends)]:
+            x, y = (line[1] - line[0]) * (1 if ends[0] < ends[1] else -1)
+            aside = 0.15 * ((before + 1) // 2) * (-1) ** before * np.array([-y, x])
+            lines[link] = np.array([line[0], line.mean(axis=0) + aside, line[1]])
+        seen[pair] += 1
+    return lines
 
 
 def element_types(topology: Topology, kind: str) -> list[str]:

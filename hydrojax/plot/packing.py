@@ -2,7 +2,7 @@
 
 import base64
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -12,12 +12,12 @@ from matplotlib.colors import to_hex
 from hydrojax.errors import clock, listing
 from hydrojax.network.network import Network
 from hydrojax.network.topology import Topology
-from hydrojax.plot.layers import Layer, class_breaks
-from hydrojax.plot.layout import element_types, link_ends, positions
+from hydrojax.plot.layers import Layer, class_breaks, has_values
+from hydrojax.plot.layout import element_types, link_ends, positions, spread
 from hydrojax.plot.vertices import link_lines
 
 # A value takes about two bytes of the page.
-MOST_VALUES, MOST_REPORTS = 8_000_000, 5_000
+_MOST_VALUES, _MOST_REPORTS = 8_000_000, 5_000
 # The colour maps, less the ends that are too pale to see on white.
 _RAMPS = {"node": ("viridis", 0, 0.95), "link": ("plasma", 0.85, 0), "centred": ("coolwarm", 0, 1)}
 
@@ -25,18 +25,15 @@ _RAMPS = {"node": ("viridis", 0, 0.95), "link": ("plasma", 0.85, 0), "centred": 
 def pack(
     net: Network | Topology,
     time: np.ndarray,
-    layers: dict[str, Sequence[Layer]],
-    first: int = 0,
-    max_reports: int | None = None,
+    layers: Mapping[str, Sequence[Layer]],
+    row: int = 0,
+    notes: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """`layers` are by "node" and "link". The map opens at report `first`, which is always kept."""
+    """`layers` are by "node" and "link". The map opens at report `row`."""
     topology = net.topology if isinstance(net, Network) else net
     points = positions(topology)
-    lines = link_lines(net, points) if isinstance(net, Network) else link_ends(topology)
-    spans = {kind: [(x, _span(x.values)) for x in some] for kind, some in layers.items()}
-    changing = sum(len(span) for some in spans.values() for x, span in some if len(x.values) > 1)
-    most = max_reports or min(MOST_REPORTS, MOST_VALUES // max(changing, 1))
-    rows, thinning = _kept_reports(len(time), first, most)
+    lines = link_lines(net, points) if isinstance(net, Network) else list(link_ends(topology))
+    lines = spread(topology, lines)
     origin = np.median(points, axis=0)
     digits = 8 - int(np.log10(max(np.ptp(points, axis=0).max(), 1e-30)))
 
@@ -47,7 +44,7 @@ def pack(
         kind: {
             "ids": getattr(topology, f"{kind}_ids"),
             "types": element_types(topology, kind),
-            "layers": [_packed(layer, span, rows) for layer, span in spans[kind] if span],
+            "layers": [_packed(layer) for layer in layers[kind] if has_values(layer)],
         }
         for kind in ("node", "link")
     }
@@ -58,21 +55,22 @@ def pack(
         "bends": {link: flat(line[1:-1]) for link, line in enumerate(lines) if len(line) > 2},
     }
     return data | {
-        "times": time[rows].tolist(),
-        "clocks": [clock(seconds) for seconds in time[rows].tolist()],
-        "row": int(np.searchsorted(rows, first)),
+        "times": time.tolist(),
+        "clocks": [clock(seconds) for seconds in time.tolist()],
+        "row": row,
         "colours": _colours(),
-        "notes": [note for note in (thinning, _placing(topology, points)) if note],
+        "notes": [note for note in (*notes, _placing(topology, points)) if note],
     }
 
 
-def _span(values: np.ndarray) -> range:
-    """From the first element that has a value to the last: the pumps, say, among the links."""
-    held = np.flatnonzero(~np.isnan(values).all(axis=0))
-    return range(held[0], held[-1] + 1) if held.size else range(0)
+def kept_reports(
+    count: int, width: int, first: int = 0, most: int | None = None
+) -> tuple[np.ndarray, str]:
+    """Which of `count` reports, of `width` values each, a page holds, and what to say of that.
 
-
-def _kept_reports(count: int, first: int, most: int) -> tuple[np.ndarray, str]:
+    Report `first` and the last are always among them.
+    """
+    most = most or min(_MOST_REPORTS, _MOST_VALUES // max(width, 1))
     if count <= max(most, 3):
         return np.arange(count), ""
     stride = -(-count // max(most - 2, 1))
@@ -91,8 +89,10 @@ def _placing(topology: Topology, points: np.ndarray) -> str:
     return f"Placed by guess, for want of coordinates: {listing('node', names)}." if names else ""
 
 
-def _packed(layer: Layer, span: range, rows: np.ndarray) -> dict[str, Any]:
-    table = np.asarray(layer.values)[rows if len(layer.values) > 1 else [0], span.start : span.stop]
+def _packed(layer: Layer) -> dict[str, Any]:
+    # From the first element that has a value to the last: the pumps, say, among the links.
+    held = np.flatnonzero(~np.isnan(layer.values).all(axis=0))
+    table = np.asarray(layer.values)[:, held[0] : held[-1] + 1]
     by_size = layer.role in ("size", "flow")
     return {
         "label": layer.label,
@@ -101,8 +101,8 @@ def _packed(layer: Layer, span: range, rows: np.ndarray) -> dict[str, Any]:
         "centred": layer.centred,
         "words": layer.words,
         "breaks": class_breaks(np.abs(table) if by_size else table, layer.centred),
-        "first": span.start,
-        "count": len(span),
+        "first": int(held[0]),
+        "count": table.shape[1],
         "rows": len(table),
         "bytes": _squeezed(table),
     }

@@ -13,6 +13,7 @@ from hydrojax.analysis.response import Response
 from hydrojax.network.network import Network
 from hydrojax.network.units import HOUR
 from hydrojax.physics.shapes import smoothstep
+from hydrojax.plot.axes import plain
 from hydrojax.plot.linear import conductances, energy_decay
 from hydrojax.plot.maps import network_map
 from hydrojax.studies.paper.simulations import Pair
@@ -61,7 +62,7 @@ def comparison(title: str, pair: Pair) -> Figure:
         ours, most = np.asarray(ours)[:, : theirs.shape[1]], np.ptp(theirs, axis=0).argmax()
         axis.plot(hours, ours[:, most], label="rigid model")
         axis.plot(hours, theirs[:, most], "k--", linewidth=1, label="EPANET")
-        axis.set(ylabel=f"{unit} of {ids[most]}")
+        axis.set(ylabel=f"{unit} of {plain(ids[most])}")
         errors.append(np.abs(ours - theirs))
         relative = errors[-1] / np.maximum(np.abs(theirs), 1e-3)
         low, middle, high = np.percentile(relative, [10, 50, 90], axis=1)
@@ -101,7 +102,8 @@ def screening(studies: Mapping[str, Procedures]) -> Figure:
             places - 0.2, study.direct[top], 0.4, color="0.35", label="direct, as in the paper"
         )
         axis.bar(places + 0.2, study.total[top], 0.4, color="0.7", label="total")
-        axis.set(title=name, xticks=places, xticklabels=top, xlabel="pipe", ylabel="|dA/dθ| (s/m²)")
+        axis.set_xticks(places, [plain(str(pipe)) for pipe in top])
+        axis.set(title=name, xlabel="pipe", ylabel="|dA/dθ| (s/m²)")
         axis.legend()
     errors.set(xlabel="change in all roughness (%)", ylabel="norm of the change in A (s/m²)")
     errors.legend()

@@ -93,6 +93,12 @@ def test_a_pipe_follows_its_vertices_and_its_arrow_turns_with_the_flow(opened, r
     assert (heading(1), heading(-1)) == ("east", "west")
 
 
+def test_links_between_the_same_nodes_can_each_be_clicked(opened):
+    shown = opened(from_text(TEXT.replace(" V 3 0\n", "")))
+    for name in ("pipe P1", "TCV V"):
+        assert shown.find(name).click(0, 200).click().selected == name
+
+
 def test_dragging_pans_and_the_wheel_zooms_about_the_pointer(opened):
     shown = opened(NET).find("J2")
     mouse, box = shown.canvas.page.mouse, shown.canvas.bounding_box()
@@ -107,12 +113,14 @@ def test_dragging_pans_and_the_wheel_zooms_about_the_pointer(opened):
 
 def test_a_studys_frame_is_shown_with_its_units_and_with_marked_pipes(opened):
     columns = {"flow": [0.3, 0.1], "limited_by": ["J1", "J1"], "passes": [True, False]}
+    columns |= {"failure": ["", ""], "worst": ["R", ""]}
     frame = pd.DataFrame(columns, pd.Index(["J2", "J1"], name="junction"))
     frame.attrs["units"] = {"flow": "m3/s"}
     shown = opened(NET, frame, nodes="passes", marked=["P2"], marked_label="<search> area")
     assert shown.legend("node") == {"yes": 1, "no": 1, "no value": 2}
     wanted = {"flow (m³/s)": "0.1", "limited_by": "J1", "passes": "no", "elevation (m)": "10"}
     assert shown.find("J1").values == wanted and not shown.part("[name=time]").is_visible()
+    assert shown.choose("node", "worst").legend("node") == {"R": 1, "no value": 3}
     shown.choose("node", "flow (m³/s)").part(".legend.node summary").click()
     shown.part(".legend.node input").fill("0.3")
     shown.part(".legend.node input").press("Enter")
