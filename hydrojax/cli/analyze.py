@@ -229,4 +229,4 @@ def _figures(
         Layer(f"change in flow ({q})", flow / per_q, True),
     )
     heading = f"The linear response to {_DEMAND_RISE:.0%} more demand, with no link switching"
-    return {heading: map_figure(net.topology, time[2:], *layers)}
+    return {heading: map_figure(net, time[2:], *layers)}

@@ -9,6 +9,8 @@ from hydrojax.cli import (
     analyze,
     calibrate,
     compare,
+    criticality,
+    fire_flow,
     reproduce,
     sensitivity,
     simulate,
@@ -24,7 +26,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-for _module in (simulate, compare, validate, calibrate, sensitivity, sweep, analyze, reproduce):
+_QUESTIONS = simulate, compare, fire_flow, criticality
+for _module in (*_QUESTIONS, validate, calibrate, sensitivity, sweep, analyze, reproduce):
     _command = getattr(_module, _module.__name__.rpartition(".")[2])
     app.command(epilog=f"Example: {_module.EXAMPLE}")(_command)
 

@@ -47,12 +47,8 @@ def changed(
             net = net.replace(**{name: _value(net, text, name, element, value, system)})
         except (TypeError, ValueError) as error:
             raise UsageError(f"--set {text}: {error}") from None
-    links = link_ids(net, "--close", close or ())
+    links = chosen_ids("--close", close or (), net.link_ids, "link")
     return net.replace(in_service=dict.fromkeys(links, 0.0)) if links else net
-
-
-def link_ids(net: hj.Network, option: str, texts: Sequence[str]) -> list[str]:
-    return chosen_ids(option, texts, net.link_ids, "link")
 
 
 def chosen_ids(option: str, texts: Sequence[str], ids: Sequence[str], noun: str) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
@@ -27,6 +27,7 @@ from hydrojax.cli.options import (
     Force,
     Model,
     ModelOption,
+    Report,
     Set,
     Shortage,
     ShortageOption,
@@ -35,6 +36,7 @@ from hydrojax.cli.options import (
     UnitsOption,
 )
 from hydrojax.cli.outputs import Outputs
+from hydrojax.cli.pages import axis, write_report
 from hydrojax.cli.running import start_run
 from hydrojax.errors import SimulationError, clock, listing
 
@@ -72,6 +74,7 @@ def compare(
     out: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Write each element's largest differences.")
     ] = None,
+    report: Report = None,
     encoding: Encoding = None,
     units: UnitsOption = System.SI,
     force: Force = False,
@@ -90,6 +93,7 @@ def compare(
         nets, changes = {"A": first, "B": second}, described(close, settings)
         outputs = Outputs([net.source.name for net in nets.values()], force)
         outputs.claim("--out", out)
+        outputs.claim("--report", report)
         if set(first.node_ids).isdisjoint(second.node_ids):
             raise UsageError(f"{a} and {b} have no node's id in common, so nothing can be matched.")
         duration, notes = _span(first, second, duration, report_step)
@@ -120,6 +124,9 @@ def compare(
             ]
             shown = _converted(table, first, units)[["unit", "time", *_VALUES]]
             outputs.write_csv(out, header, shown.reset_index().itertuples(index=False))
+        if report is not None:
+            figures = {"B less A, drawn on B": _map(first, second, runs, units)}
+            write_report(outputs, report, "Comparison", second, figures)
 
 
 def _span(
@@ -157,6 +164,23 @@ def _converted(table: pd.DataFrame, net: hj.Network, system: System) -> pd.DataF
     units = output_units(net.topology, table.index, system)
     values = {name: table[name] / factors(units) for name in _VALUES}
     return table.assign(**values, unit=[unit.name for unit in units])
+
+
+def _map(a: hj.Network, b: hj.Network, runs: dict[str, hj.Result], system: System) -> Any:
+    from hydrojax.plot.interactive import Layer, map_figure
+    from hydrojax.studies.differences import paired
+
+    def layer(quantity: str, ids: tuple[str, ...]) -> Layer:
+        (one, other), (unit, factor) = (
+            paired(runs["A"], runs["B"], quantity),
+            axis(a, quantity, system),
+        )
+        gap = (other - one).reindex(columns=list(ids)).to_numpy()
+        return Layer(f"change in {quantity} ({unit})", gap / factor, True)
+
+    nodes = [layer(quantity, b.node_ids) for quantity in ("pressure", "head", "demand")]
+    links = [layer(quantity, b.link_ids) for quantity in ("flow", "velocity", "headloss")]
+    return map_figure(b, paired(runs["A"], runs["B"], "level")[0].index.to_numpy(), nodes, links)
 
 
 def _show(

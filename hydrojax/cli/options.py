@@ -87,3 +87,13 @@ Set = Annotated[
         "extra_demand:J7=500gpm, pressure_driven=true. Repeat it.",
     ),
 ]
+Store = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Keep finished chunks here, and resume.")
+]
+GeoJson = Annotated[
+    Path | None, typer.Option(metavar="FILE.geojson", help="Write the results for a GIS.")
+]
+Crs = Annotated[
+    str | None,
+    typer.Option(metavar="CODE", help="The coordinates' system, for --geojson: EPSG:27700."),
+]

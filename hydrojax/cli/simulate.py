@@ -6,20 +6,21 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
-import hydrojax as hj
 from hydrojax.cli import console, unrecorded
 from hydrojax.cli.changes import changed, described
-from hydrojax.cli.console import UsageError, parse_step, user_errors
+from hydrojax.cli.console import UsageError, parse_step, parse_time, user_errors
+from hydrojax.cli.geography import claim_geojson, write_geojson
 from hydrojax.cli.inputs import load
 from hydrojax.cli.options import (
     Close,
+    Crs,
     Duration,
     Encoding,
     File,
     Force,
+    GeoJson,
     Model,
     ModelOption,
     Report,
@@ -32,10 +33,12 @@ from hydrojax.cli.options import (
     UnitsOption,
 )
 from hydrojax.cli.outputs import Outputs
-from hydrojax.cli.pages import axis, write_report
+from hydrojax.cli.pages import write_report
+from hydrojax.cli.run_report import Drawing, Nearest
 from hydrojax.cli.run_tables import RunTables
 from hydrojax.cli.running import sound_rows, start_run, succeeded
 from hydrojax.cli.summary import Summary
+from hydrojax.errors import clock
 
 EXAMPLE = "hydrojax simulate Net3 --duration 48h --out results"
 _STRETCH_LINKS = 2**19  # links times rows, of which a stretch has about 30 MB
@@ -63,6 +66,12 @@ def simulate(
     ] = None,
     close: Close = None,
     settings: Set = None,
+    geojson: GeoJson = None,
+    geojson_time: Annotated[
+        float | None,
+        typer.Option(parser=parse_time, metavar="TIME", help="The report to write. Default: 0."),
+    ] = None,
+    crs: Crs = None,
     units: UnitsOption = System.SI,
     force: Force = False,
 ) -> None:
@@ -74,12 +83,19 @@ def simulate(
         if hydraulic_step is not None and model == Model.RIGID:
             raise UsageError("--hydraulic-step needs --model quasi-steady.")
         net = changed(load(file, encoding), close, settings, units)
+        end = net.topology.times.duration if duration is None else duration
+        if geojson_time is not None and geojson is None:
+            raise UsageError("--geojson-time needs --geojson.")
+        if (geojson_time := geojson_time or 0.0) > end:
+            raise UsageError(f"--geojson-time is after the end of the run, {clock(end)}.")
         outputs = Outputs([net.source.name], force)
         outputs.claim("--report", report, unrecorded.page)
+        claim_geojson(outputs, geojson, crs)
         tables = None if out is None else RunTables(net, out, units, outputs)
         step = report_step or net.topology.times.report_step
         stretch = step * max(_STRETCH_LINKS // len(net.link_ids), 1)
-        summary, drawn, failed = Summary(net, units), [], None
+        summary, drawing, nearest = Summary(net, units), Drawing(net), Nearest(geojson_time)
+        failed = None
         options = {"shortage": shortage.value, "hydraulic_step": hydraulic_step}
         run = start_run(net, stretch, model, duration, report_step, smoothing, **options)
 
@@ -94,7 +110,9 @@ def simulate(
                 if add_rows:
                     add_rows(result)
                 if report is not None:
-                    drawn.append((result.time, result.pressure, result.flow))
+                    drawing.add(result)
+                if geojson is not None:
+                    nearest.add(result)
             if failed is not None and not summary:
                 succeeded(failed)
             if tables:
@@ -103,31 +121,13 @@ def simulate(
         if tables:
             names = ", ".join(path.name for path in tables.paths)
             console.out.print(f"Wrote {names} to {out}", soft_wrap=True)
+        if geojson is not None and failed is None:
+            shown = {"time": nearest.time, "crs": crs, "units": units.value}
+            write_geojson(outputs, geojson, net, nearest.stretch, **shown)
+        elif geojson is not None:
+            console.out.print(f"{geojson} is not written, as the run stopped.", style="red")
         if report is not None:
             title = "Simulation" if failed is None else "Incomplete simulation"
-            figures = _figures(net, units, *map(np.concatenate, zip(*drawn, strict=True)))
-            write_report(outputs, report, title, net, figures)
+            write_report(outputs, report, title, net, drawing.figures(units.value))
         if failed is not None:
             succeeded(failed)
-
-
-def _figures(net: hj.Network, system: System, *tables: np.ndarray) -> dict:
-    from hydrojax.plot.interactive import Layer, lines_figure, map_figure
-
-    topology, (time, pressure, flow) = net.topology, tables
-    (p, per_p), (q, per_q), (h, per_h) = (
-        axis(net, name, system) for name in ("pressure", "flow", "level")
-    )
-    layers = (
-        Layer(f"pressure ({p})", pressure / per_p),
-        Layer(f"size of flow ({q})", np.abs(flow) / per_q),
-    )
-    figures = {"Pressures and flows": map_figure(topology, time, *layers)}
-    for heading, label, ids, table in (
-        ("Tanks", f"level ({h})", net.tank_ids, pressure[:, topology.tanks] / per_h),
-        ("Pumps", f"flow ({q})", net.pump_ids, flow[:, topology.pumps] / per_q),
-    ):
-        if ids and len(time) > 1:
-            lines = {name: (time, column) for name, column in zip(ids, table.T, strict=True)}
-            figures[heading] = lines_figure(label, lines)
-    return figures

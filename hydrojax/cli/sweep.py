@@ -22,6 +22,7 @@ from hydrojax.cli.options import (
     Model,
     ModelOption,
     ReportStep,
+    Store,
     System,
     UnitsOption,
 )
@@ -64,9 +65,7 @@ def sweep(
     model: ModelOption = Model.QUASI_STEADY,
     duration: Duration = None,
     report_step: ReportStep = None,
-    store: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep finished chunks here, and resume.")
-    ] = None,
+    store: Store = None,
     out: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Write every junction's percentiles.")
     ] = None,

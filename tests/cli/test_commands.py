@@ -47,7 +47,7 @@ def test_sensitivity_writes_its_matrix(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "command", [command.callback.__name__ for command in app.registered_commands]
+    "command", [command.callback.__name__.replace("_", "-") for command in app.registered_commands]
 )
 def test_every_command_has_an_example_in_its_help(command):
     assert f"Example: hydrojax {command} " in hydrojax(command, "--help").stdout
