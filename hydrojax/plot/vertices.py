@@ -14,14 +14,6 @@ from hydrojax.network.network import Network, Source
 Line = Float[np.ndarray, "point 2"]
 
 
-class _Vertices(Document):
-    """Splits [VERTICES] into rows as if it were [COORDINATES], which has the same columns."""
-
-    def _section(self, number: int, content: str) -> str:
-        name = super()._section(number, content)
-        return {"VERTICES": "COORDINATES", "TITLE": name, "END": name}.get(name, "")
-
-
 def link_lines(net: Network, points: Float[np.ndarray, "node 2"]) -> list[Line]:
     """Each link, from its start through its vertices to its end, with the nodes at `points`.
 
@@ -48,9 +40,9 @@ def midpoint(line: Line) -> Float[np.ndarray, " 2"]:
 @lru_cache(maxsize=4)
 def _read(source: Source, ids: tuple[str, ...]) -> tuple[dict[int, list[list[float]]], str]:
     """The vertices by link, and what to say of bad rows. As in EPANET, those are skipped."""
-    document, links = _Vertices(source.name, source.text), {n: i for i, n in enumerate(ids)}
+    document, links = Document(source.name, source.text), {n: i for i, n in enumerate(ids)}
     bends, skipped = {}, []
-    for row in document.rows["COORDINATES"]:
+    for row in document.rows_of("VERTICES"):
         name = row.tokens[0]
         try:
             if name not in links:

@@ -13,7 +13,7 @@ from hydrojax.studies.judge.epanet import run_epanet
 
 PLACES = " J2 4 2\n R 0 0\n T 4 6\n[VERTICES]\n P1 2 3 ; a bend\n V 3 1\n P1 3 3.5\n[END]"
 TEXT = SMALL.replace("[END]", PLACES).replace("J1", "001").replace("J2", "1e3")
-NET = from_text(TEXT)
+NET, SIZES = from_text(TEXT), {"length": 10, "diameter": 0.1, "roughness": 100}
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +78,11 @@ def test_a_bad_vertex_is_skipped_with_its_line(written):
     with pytest.warns(hj.InpWarning, match=r'town.inp:\d+: .*"W".* Vertices skipped: 1'):
         data = written(from_text(TEXT.replace(" V 3 1", " W 3 1")))
     assert len(data["P1"]["shape"]["coordinates"]) == 4
+
+
+def test_an_edited_network_keeps_the_bends_of_its_other_links(written):
+    data = written(hj.NetworkBuilder(NET).add_pipe("N", "R", "T", **SIZES).build())
+    assert [len(data[name]["shape"]["coordinates"]) for name in ("P1", "N", "V")] == [4, 2, 3]
 
 
 @pytest.mark.parametrize("crs", [27700, "27700", "epsg:27700", "urn:ogc:def:crs:EPSG::27700"])

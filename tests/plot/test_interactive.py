@@ -10,6 +10,7 @@ from networks import HOUR, SMALL, from_text
 
 import hydrojax as hj
 from hydrojax.plot.layers import class_breaks
+from hydrojax.studies.judge.comparison import furthest_reference
 from hydrojax.studies.judge.epanet import run_epanet
 
 # P2 goes east from J2, and then north to the tank. Half way along, it is still going east.
@@ -33,7 +34,7 @@ def opened(visit, tmp_path):
 
 
 def assert_searches_clicks_and_chooses(opened, net, junction, pipe):
-    shown, epanet = opened(net, hj.simulate(net, model="quasi-steady")), run_epanet(net)
+    shown, epanet = opened(net, hj.simulate(net, model="quasi-steady")), furthest_reference(net)
     node, link = net.node_ids.index(junction), net.link_ids.index(pipe)
     pressure = epanet.head[:, net.topology.junctions] - np.asarray(net.params.elevation)
 
