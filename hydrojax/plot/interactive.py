@@ -9,7 +9,6 @@ import numpy as np
 
 from hydrojax.errors import suggestion
 from hydrojax.network.network import Network
-from hydrojax.network.topology import Topology
 from hydrojax.network.units import HOUR
 from hydrojax.plot.axes import UnitSystem
 from hydrojax.plot.columns import (
@@ -89,12 +88,12 @@ def interactive_map(
 
 
 def map_figure(
-    net: Network | Topology,
+    net: Network,
     time: np.ndarray,
     nodes: Layer | Sequence[Layer],
     links: Layer | Sequence[Layer],
 ) -> InteractiveMap:
-    """A report's map of any layers. Only a `Network` has the vertices."""
+    """A report's map of any layers."""
     nodes, links = ([given] if isinstance(given, Layer) else given for given in (nodes, links))
     width = sum(layer.values.shape[1] for layer in (*nodes, *links) if len(layer.values) > 1)
     rows, note = kept_reports(len(time), width)

@@ -1,4 +1,4 @@
-"""Where to draw each node, when the file does not say."""
+"""Where to draw each element, when the file does not say."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -41,11 +41,6 @@ def positions(topology: Topology) -> Points:
     points = points.copy()
     points[lost] = middle + nudge + linalg.splu(sparse.csc_array(springs[:, lost])).solve(pull)
     return points
-
-
-def link_ends(topology: Topology) -> Float[np.ndarray, "link 2 2"]:
-    points = positions(topology)
-    return np.stack([points[topology.start], points[topology.end]], axis=1)
 
 
 def landmarks(

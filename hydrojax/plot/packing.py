@@ -13,7 +13,7 @@ from hydrojax.errors import clock, listing
 from hydrojax.network.network import Network
 from hydrojax.network.topology import Topology
 from hydrojax.plot.layers import Layer, class_breaks, has_values
-from hydrojax.plot.layout import element_types, link_ends, positions, spread
+from hydrojax.plot.layout import element_types, positions, spread
 from hydrojax.plot.vertices import link_lines
 
 # A value takes about two bytes of the page.
@@ -23,17 +23,15 @@ _RAMPS = {"node": ("viridis", 0, 0.95), "link": ("plasma", 0.85, 0), "centred": 
 
 
 def pack(
-    net: Network | Topology,
+    net: Network,
     time: np.ndarray,
     layers: Mapping[str, Sequence[Layer]],
     row: int = 0,
     notes: Sequence[str] = (),
 ) -> dict[str, Any]:
     """`layers` are by "node" and "link". The map opens at report `row`."""
-    topology = net.topology if isinstance(net, Network) else net
-    points = positions(topology)
-    lines = link_lines(net, points) if isinstance(net, Network) else list(link_ends(topology))
-    lines = spread(topology, lines)
+    topology, points = net.topology, positions(net.topology)
+    lines = spread(topology, link_lines(net, points))
     origin = np.median(points, axis=0)
     digits = 8 - int(np.log10(max(np.ptp(points, axis=0).max(), 1e-30)))
 

@@ -1,5 +1,7 @@
 """`--report`, in a real browser."""
 
+import math
+
 import pytest
 from browser import Map, chromium, visit  # noqa: F401
 from networks import SMALL, from_text, hydrojax
@@ -22,9 +24,14 @@ def test_the_report_shows_the_run_and_the_files_words_stay_text(visit, tmp_path)
     assert "Tank level (m)" in page.locator("pre").text_content()
     assert page.locator("#figure-1 .legendtext").text_content() == TANK
 
-    pressure = run_epanet(from_text(TEXT)).head[:, 1] - 12.5
+    epanet = run_epanet(from_text(TEXT))
+    pressure = epanet.head[:, 1] - 12.5
     assert shown.find(ID).tip() == f"junction {ID}\npressure (m): {pressure[0]:.4g}"
     assert shown.slide(6).tip() == f"junction {ID}\npressure (m): {pressure[-1]:.4g}"
+    assert "direction of flow" in shown.part(".key").text_content()
+    speed = abs(epanet.flow[-1, 1]) / (math.pi / 4 * 0.15**2)
+    shown.choose("link", "velocity (m/s)").find("P2")
+    assert float(shown.values["velocity (m/s)"]) == pytest.approx(speed, rel=5e-3)
 
 
 @pytest.mark.slow

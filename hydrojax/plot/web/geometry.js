@@ -1,5 +1,8 @@
 // Where things are, in the network's coordinates. A line is a flat list: x, y, x, y...
 
+// Every other type of element is a device, and has a symbol.
+const PLAIN_TYPES = ["junction", "pipe"];
+
 class Geometry {
   constructor({ node, link }) {
     this.points = node.points;
@@ -13,10 +16,9 @@ class Geometry {
     this.box = boxOf([this.points, ...this.lines]);
     const drawn = Float64Array.from(this.lengths.filter((length) => length > 0)).sort();
     this.usualLength = drawn[drawn.length >> 1] ?? 1;
-    // What has a symbol: all but junctions and pipes.
     this.devices = Object.entries({ node, link }).flatMap(([kind, { types }]) =>
       types.flatMap((type, index) => {
-        if (type === "junction" || type === "pipe") return [];
+        if (PLAIN_TYPES.includes(type)) return [];
         const symbol = kind === "link" && type !== "pump" ? "valve" : type;
         return [{ kind, index, symbol, place: this.placeOf({ kind, index }) }];
       }),

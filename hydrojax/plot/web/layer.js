@@ -42,7 +42,7 @@ class Layer {
   }
 
   numberClasses() {
-    const breaks = this.breaks.map((value) => numeral(value, 10));
+    const breaks = this.breaks.map(shortNumeral);
     if (!breaks.length) return [{ label: "all", colour: this.ramp[this.ramp.length >> 1] }];
     const between = breaks.slice(1).map((high, i) => `${breaks[i]} to ${high}`);
     return [`under ${breaks[0]}`, ...between, `${breaks.at(-1)} and over`].map((label, i) => ({

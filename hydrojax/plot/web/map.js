@@ -200,7 +200,7 @@ class NetworkMap {
       groups: this.groups,
       marked: data.marked ?? [],
       nodeIds: data.node.ids,
-      hasSymbol: (link) => data.link.types[link] !== "pipe",
+      hasSymbol: (kind, index) => !PLAIN_TYPES.includes(data[kind].types[index]),
       colourOf: ({ kind, index }) => layers[kind]?.classes[layers[kind].classOf(index, row)]?.colour,
       direction: (link) => {
         const flow = this.flow?.at(link, row);

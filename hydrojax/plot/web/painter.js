@@ -70,7 +70,7 @@ class Painter {
       for (const link of links) {
         const [length, sign] = [this.geometry.lengths[link] * this.view.scale, direction(link)];
         if (!sign || length < ARROW_ROOM) continue;
-        const [x, y, dx, dy] = this.geometry.along(link, hasSymbol(link) ? 0.75 : 0.5);
+        const [x, y, dx, dy] = this.geometry.along(link, hasSymbol("link", link) ? 0.75 : 0.5);
         const at = [this.view.screenX(x), this.view.screenY(y)];
         const square = at.map((pixel) => Math.floor(pixel / ARROW_ROOM)).join();
         arrows.set(square, [...at, 3.5 + 1.1 * width, colour, [sign * dx, -sign * dy]]);
@@ -99,7 +99,7 @@ class Painter {
     pen.setLineDash([]);
   }
 
-  paintNodes({ groups, layers, nodeIds }) {
+  paintNodes({ groups, layers, nodeIds, hasSymbol }) {
     const { pen, view } = this;
     const sparse = isSparse(groups.node);
     // Larger where there are no links' colours to hide.
@@ -114,6 +114,7 @@ class Painter {
         if (!overlap([x, y, x, y], this.box)) continue;
         const [across, down] = [view.screenX(x), view.screenY(y)];
         shown.push([nodeIds[node], across, down]);
+        if (hasSymbol("node", node)) continue;
         if (radius < 1.6) {
           pen.fillRect(across - radius, down - radius, 2 * radius, 2 * radius);
           continue;

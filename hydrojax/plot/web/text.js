@@ -22,6 +22,13 @@ function numeral(value, digits = 4) {
   return size !== 0 && (size < 1e-5 || size >= 1e7) ? rounded.toExponential() : String(rounded);
 }
 
+// For round numbers in a narrow place: 20k, 1.5M.
+function shortNumeral(value) {
+  const size = Math.abs(value);
+  if (size < 1e4 || size >= 1e10) return numeral(value, 10);
+  return size < 1e6 ? `${numeral(value / 1e3, 10)}k` : `${numeral(value / 1e6, 10)}M`;
+}
+
 function clamp(value, low, high) {
   return Math.min(Math.max(value, low), high);
 }
