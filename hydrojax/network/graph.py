@@ -1,5 +1,7 @@
 """Questions about which nodes are joined, answered on the host."""
 
+from functools import lru_cache
+
 import numpy as np
 from jaxtyping import Bool, Int
 
@@ -21,6 +23,21 @@ def anchored(topology: Topology, is_open: Bool[np.ndarray, " link"]) -> Bool[np.
     reservoirs = np.zeros(len(topology.node_ids), dtype=bool)
     reservoirs[topology.reservoirs] = True
     return supplied(topology, is_open, reservoirs)
+
+
+@lru_cache(maxsize=8)
+def visiting_order(topology: Topology) -> Int[np.ndarray, " node"]:
+    """When a walk along the links, depth first, comes to each node. Most follow a neighbour."""
+    neighbours: list[list[int]] = [[] for _ in topology.node_ids]
+    for start, end in zip(topology.start.tolist(), topology.end.tolist(), strict=True):
+        neighbours[start].append(end)
+        neighbours[end].append(start)
+    turn, waiting = {}, list(range(len(neighbours)))
+    while waiting:
+        if (node := waiting.pop()) not in turn:
+            turn[node] = len(turn)
+            waiting += neighbours[node]
+    return np.array([turn[node] for node in range(len(neighbours))])
 
 
 def _parts(nodes: int, start: np.ndarray, end: np.ndarray) -> Int[np.ndarray, " node"]:

@@ -59,9 +59,8 @@ def criticality(
     topology = net.topology
     links = places_among(topology.pipe_ids if pipes is None else pipes, topology.link_ids, "link")
     given = {"minimum_pressure": minimum_pressure, "required_pressure": required_pressure}
-    net = net.with_options(
-        pressure_driven=True, **{k: v for k, v in given.items() if v is not None}
-    )
+    given = {name: pressure for name, pressure in given.items() if pressure is not None}
+    net = net.with_options(pressure_driven=True, **given)
     run = _run(topology, model, seconds("duration", duration, topology.times.duration or DAY))
     intact = simulate(net, **run).unmet
     swept = ask(_Closure(net.topology, tuple(run.items())), links, (net.params, intact), options)
@@ -88,11 +87,8 @@ def _run(topology: Topology, model: str, duration: float) -> dict[str, Any]:
     if model == "rigid" or times.pattern_start or times.report_step % times.pattern_step:
         return run
     own = {"hydraulic_step": float(steps.hydraulic_step), "rule_step": float(steps.rule_step)}
-    return (
-        run
-        | own
-        | {"report_step": max(times.report_step, DAY // times.report_step * times.report_step)}
-    )
+    daily = max(DAY // times.report_step, 1) * times.report_step
+    return run | own | {"report_step": daily}
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,15 @@ from hydrojax.integrate.snapshot import JunctionArray, Snapshot
 from hydrojax.operate.operation import Operation
 from hydrojax.physics.patterns import Time
 from hydrojax.physics.problem import Point, Rows
+from hydrojax.physics.system import LinkArray
 from hydrojax.solve.fault import Reason
 
 Flow = Float[Array, ""]
 Index = Int[Array, ""]
+Start = tuple[Flow, LinkArray]
 # In m3/s. Less is what seeps through shut links, and more is no limit at all.
 _LEAST, _MOST = 1e-6, 1e4
+_FIRST = 0.06  # m3/s: a usual hydrant's
 # Newton's step is trusted without another solve only within so many metres of the limit. Further
 # off, a short step means a cliff, such as an FCV at its setting, whose edge could be anywhere.
 _NEAR = 0.5
@@ -60,14 +63,27 @@ class Hydrants(eqx.Module):
     watched: Bool[Array, " junction"]
     tolerance: Float[Array, ""]
 
-    def available(self, junction: Index, first: Flow) -> Answer:
-        """The search begins at the flow `first`. A junction of -1 costs nothing."""
-        zero, none = jnp.zeros(()), jnp.zeros((), jnp.int32)
+    def in_turn(self, junctions: Int[Array, " member"]) -> Answer:
+        """The answer for each. A junction of -1 costs nothing."""
+        start = jnp.asarray(_FIRST), self.intact.point.flow
+        return lax.scan(lambda *both: self._available(*both), start, junctions)[1]
+
+    def _available(self, start: Start, junction: Index) -> tuple[Start, Answer]:
+        """A neighbour's answer and flows are a good start, and this junction's are the next one's.
+
+        Its modes are not taken over, since some depend on where a solve begins.
+        """
+        zero, none, intact = jnp.zeros(()), jnp.zeros((), jnp.int32), self.intact.point
         nothing = Answer(zero, junction.astype(jnp.int32), none)
-        idle = (junction < 0) | (self._margin(self.intact.point)[junction] < 0)
+        idle = (junction < 0) | (self._margin(intact)[junction] < 0)
         unlimited = Answer(zero + jnp.inf, none - 1, none)
-        search = _Search(zero, unlimited, first, self.intact.point, nothing, none, idle)
-        return lax.while_loop(lambda s: ~s.done, lambda s: self._step(junction, s), search).answer
+        guess = dataclasses.replace(intact, flow=start[1])
+        search = _Search(zero, unlimited, start[0], guess, nothing, none, idle)
+        search = lax.while_loop(lambda s: ~s.done, lambda s: self._step(junction, s), search)
+        answer, last = search.answer, search.guess
+        typical = (answer.flow > _FIRST / 1e3) & (answer.flow < _FIRST * 1e3)
+        flows = jnp.where(jnp.any(last.shut & ~intact.shut), intact.flow, last.flow)
+        return select(typical, (answer.flow, flows), start), answer
 
     def _margin(self, point: Point) -> JunctionArray:
         return point.head[: len(self.least)] - self.least

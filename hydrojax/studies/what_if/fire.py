@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hydrojax.errors import StudyError
 from hydrojax.integrate.settling import unsolved
+from hydrojax.network.graph import visiting_order
 from hydrojax.network.network import Network
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology
@@ -31,10 +31,9 @@ from hydrojax.solve.steady import tank_limits
 from hydrojax.studies.what_if.asking import ask, check_study, framed, places_among
 from hydrojax.studies.what_if.drawing import Answer, Hydrants
 
-# A scenario of the sweep takes so many junctions in turn, since setting up costs as much as one.
+# A scenario of the sweep takes so many neighbours in turn, each from the last one's answer.
 _GROUP = 32
 _ROUNDING = 1e-5  # metres: a junction that a PRV holds at just the limit is not below it
-_FIRST_SPEED = 2.0  # m/s in each link to the junction
 _CAUSES = {
     Reason.CUT_OFF: "a junction that puts water in has nowhere to send it",
     Reason.CONTROLS_CYCLE: "pressure controls keep undoing each other",
@@ -89,9 +88,10 @@ def fire_flow(
     intact, bare = steady_state(net, time), topology.anonymous
     calendar = Calendar.of(topology.times)
     shared = _Shared(net.params, calendar, relabelled(intact, bare), min_pressure, tolerance)
-    groups = np.append(places, np.full(-len(places) % _GROUP, -1)).reshape(-1, _GROUP)
+    order = np.argsort(visiting_order(bare)[places])
+    groups = np.append(places[order], np.full(-len(places) % _GROUP, -1)).reshape(-1, _GROUP)
     swept = ask(_Fires(bare), groups, shared, options)
-    flow, limit, reason = (values.ravel()[: len(places)] for values in swept.values)
+    flow, limit, reason = (values.ravel()[np.argsort(order)] for values in swept.values)
 
     failed = reason != Reason.NONE
     names = np.array([*topology.junction_ids, ""], object)
@@ -162,12 +162,10 @@ class _Fires:
         point = dataclasses.replace(point, head=point.head.at[topology.tanks].set(tank_head))
         if y.point.gate is not None:
             point = with_gates(system, point, tank_limits(system, tank_head))
-        least = params.elevation + min_pressure - _ROUNDING
+        least, head = params.elevation + min_pressure, point.head[topology.junctions]
+        least = jnp.where(jnp.abs(head - least) < _ROUNDING, head - _ROUNDING, least)
         watched = junction_demand(topology, params, system.multipliers(time)) > 0
-        watched &= point.head[topology.junctions] >= least
+        watched &= head >= least
         intact = dataclasses.replace(y, point=point)
         hydrants = Hydrants(operation, time, intact, least, watched, tolerance)
-        ends = np.concatenate([topology.start, topology.end])
-        bore = jnp.zeros(len(topology.node_ids)).at[ends].add(jnp.tile(system.typical_flow, 2))
-        first = jnp.clip(_FIRST_SPEED * bore, 1e-3, 1.0)
-        return lax.map(lambda junction: hydrants.available(junction, first[junction]), group)
+        return hydrants.in_turn(group)
