@@ -1,5 +1,6 @@
 """How a network is operated: its simple controls and pump patterns, or a user's schedule."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from hydrojax.physics.problem import Channels
 from hydrojax.physics.system import NodeArray, System
 
 ControlArray = Float[Array, " control"]
+_OUT_OF_REACH = 1e6  # metres
 
 
 @jax.custom_jvp
@@ -41,7 +43,9 @@ def _(primals: tuple[ControlArray], tangents: tuple[ControlArray]) -> tuple[Arra
 class Operation(eqx.Module):
     """A schedule becomes timed controls, one for each of its links and times.
 
-    `link` is the one that each column of a command is for.
+    `link` is the one that each column of a command is for. The file's controls and rules act only
+    on the columns that are `heeding` them. A link that is out of service heeds nothing, so that no
+    step ends for its sake.
     """
 
     system: System
@@ -52,6 +56,7 @@ class Operation(eqx.Module):
     threshold: ControlArray
     link: Int[Array | np.ndarray, " slot"]
     column: Int[Array | np.ndarray, " link"] | None
+    heeding: Bool[Array, " slot"]
     follows_file: Any
     follows_pattern: Any
     function: Callable[[Array], Sequence[Array]] | None
@@ -66,11 +71,10 @@ class Operation(eqx.Module):
         overrule: Overrule | None = None,
     ) -> None:
         """`standing` is the command at the start. `stepwise` is for hard switches."""
-        topology, params, follows = system.topology, system.params, orders.follows_file
+        topology, params = system.topology, system.params
         self.system, self.standing, self.overrule = system, standing, overrule
-        self.follows_file, self.follows_pattern = follows, orders.follows_pattern
         wiring = wiring_of(
-            topology, follows is not False, len(orders.spare), len(orders.entries.slot)
+            topology, orders.left is not False, len(orders.spare), len(orders.entries.slot)
         )
         self.wiring, self.column, self.function = wiring, orders.column, orders.function
         self.link = jnp.append(wiring.commanded, orders.spare)
@@ -78,21 +82,28 @@ class Operation(eqx.Module):
             # What the function closes over becomes part of this pytree, and so is differentiated.
             self.function = eqx.filter_closure_convert(orders.function, np.zeros(()))
 
-        own = slice(len(wiring.controls.link))
+        serving = take(params.in_service, self.link) > 0
+        self.heeding, self.follows_file = serving & orders.left, jnp.any(orders.left)
+        self.follows_pattern = orders.follows_pattern & take(serving, wiring.patterned.slot)
+        entries = orders.entries
+        entries = dataclasses.replace(
+            entries, enabled=entries.enabled & take(serving, entries.slot)
+        )
+
+        own, follows = slice(len(wiring.controls.link)), take(self.heeding, wiring.controls.slot)
         action, setting = topology.controls.action[own], params.control_setting[own]
         controls = Actions.of(topology, wiring.controls, action, setting, follows)
-        self.controls = controls.followed_by(orders.entries)
+        self.controls = controls.followed_by(entries)
         offset = jnp.where(wiring.trigger[own] == Trigger.CLOCK, system.calendar.clock_start, 0.0)
         time = jnp.append(jnp.where(follows, params.control_time[own] - offset, NEVER), orders.time)
         self.time = _from_the_left(time) if stepwise else time
         threshold = take(system.elevation, wiring.node[own]) + params.control_threshold[own]
+        unmet = np.where(wiring.trigger[own] == Trigger.BELOW, -_OUT_OF_REACH, _OUT_OF_REACH)
+        threshold = jnp.where(follows, threshold, unmet)
         self.threshold = jnp.append(threshold, np.zeros(len(orders.entries.slot)))
 
     def channels(self, command: Command, time: ArrayLike) -> Channels:
-        """Spread a command over all links, and lay the user's own values over it.
-
-        A link that is out of service is still commanded, and obeys once it is back.
-        """
+        """Spread a command over all links, and lay the user's own values over it."""
         opening, setting, regulating, active = full = self.spread(command)
         if self.function is not None:
             links, value, sets = self.function(jnp.asarray(time, jnp.float64))
@@ -118,7 +129,7 @@ class Operation(eqx.Module):
         once = jnp.where(self.wiring.timed & (self.time > after), self.time, NEVER)
         if not (daily := self.wiring.trigger == Trigger.CLOCK).any():
             return once
-        daily = daily & jnp.asarray(self.follows_file)
+        daily = daily & self.controls.enabled
         return jnp.where(daily, self.time + DAY * (jnp.floor((after - self.time) / DAY) + 1), once)
 
     def catch_up(self, command: Command, time: ArrayLike) -> Command:

@@ -26,9 +26,14 @@ class Orders(NamedTuple):
 
     It commands some links through `spare` columns. If there are any, `column` has each link's, or
     -1. A `function` of time gives links, and the values and masks of a command to lay over theirs.
+
+    The file's controls and rules command the columns that are `left` to them. Those that
+    `follows_file` have been so until now, so a given state needs no catching up with timed controls
+    there. Either is one plain bool if it holds for all.
     """
 
-    follows_file: Bool[ArrayLike, ""]
+    left: Bool[ArrayLike, "*slot"]
+    follows_file: Bool[ArrayLike, "*slot"]
     follows_pattern: Bool[ArrayLike, " patterned"]
     entries: Actions
     time: Float[ArrayLike, " entry"]
@@ -45,15 +50,16 @@ class Overrule(NamedTuple):
 
 
 def orders_for(
-    topology: Topology, schedule: Schedule | ScheduleFunction | None, roomy: bool
+    topology: Topology,
+    schedule: Schedule | ScheduleFunction | None,
+    roomy: bool,
+    keep_controls: bool = False,
 ) -> Orders:
     """`roomy` orders have the same shapes for most schedules. Others are as small as can be."""
-    function, table, links = None, None, []
+    function, table, links = None, None, links_named(topology, schedule)
     if isinstance(schedule, Schedule):
         table = schedule
-        links = scheduled_links(topology, {c: getattr(schedule, c) for c in CHANNELS})
     elif schedule is not None:
-        links = scheduled_links(topology, _named_by(schedule))
         function = _Followed(schedule, tuple(_Link.of(topology, link) for link in links))
     commanded, tabled = commanded_links(topology), np.array(links if table else [], np.int32)
     spare = np.setdiff1d(tabled, commanded)
@@ -66,8 +72,12 @@ def orders_for(
     parts = [_entries(xp, _Link.of(topology, link), column[link], table) for link in tabled]
     parts.append(_unused(unused))
     slot, time, value, sets = (xp.concatenate(part, -1) for part in zip(*parts, strict=True))
+    left = schedule is None
+    if roomy or (keep_controls and not left):
+        left = np.pad(~np.isin(commanded, links) & (left or keep_controls), (0, room[1]))
     return Orders(
-        follows_file=np.bool_(schedule is None) if roomy else schedule is None,
+        left=left,
+        follows_file=left,
         follows_pattern=~np.isin(patterned_pumps(topology), links),
         entries=Actions(len(commanded) + room[1], slot, value, sets, sets[OPENING]),
         time=time,
@@ -75,6 +85,19 @@ def orders_for(
         column=column if room[1] else None,
         function=function,
     )
+
+
+def links_named(topology: Topology, schedule: Schedule | ScheduleFunction | None) -> list[int]:
+    if isinstance(schedule, Schedule):
+        return scheduled_links(topology, {c: getattr(schedule, c) for c in CHANNELS})
+    return [] if schedule is None else scheduled_links(topology, _named_by(schedule))
+
+
+def catching_up(topology: Topology, orders: Orders, links: Bool[ArrayLike, " link"]) -> Orders:
+    """The same, where these links have missed their timed controls until now."""
+    xp = arrays_for((links, orders.follows_file))
+    missed = xp.pad(xp.asarray(links)[commanded_links(topology)], (0, len(orders.spare)))
+    return orders._replace(follows_file=xp.asarray(orders.follows_file) & ~missed)
 
 
 def overrule_for(topology: Topology, status: Mapping[str, ArrayLike]) -> Overrule:

@@ -28,8 +28,9 @@ def next_check(time: Array, rule_step: Array) -> Array:
 
 
 def next_rule_check(operation: Operation, time: Array, rule_step: Array) -> Array:
-    """`next_check`, or never if a schedule has replaced the rules."""
-    return jnp.where(operation.follows_file, next_check(time, rule_step), NEVER)
+    """`next_check`, or never if no link heeds the rules."""
+    heeded = jnp.any(operation.heeding[operation.wiring.rules.slot])
+    return jnp.where(heeded, next_check(time, rule_step), NEVER)
 
 
 def apply_rules(
@@ -41,7 +42,8 @@ def apply_rules(
     """
     system, targets = operation.system, operation.wiring.rules
     topology, rules = system.topology, system.topology.rules
-    full = lax.stop_gradient(operation.spread(command))
+    full = operation.spread(command)
+    full = lax.stop_gradient(full.at[OPENING].multiply(system.params.in_service))
     status = link_status(topology, point, full[REGULATING] * full[ACTIVE])
     setting = _setting_in_force(topology, full)
 
@@ -49,7 +51,7 @@ def apply_rules(
     clauses = jnp.zeros(len(rules.clause_rule), bool).at[rules.premise_clause].max(true)
     holds = jnp.ones(len(rules.priority), bool).at[rules.clause_rule].min(clauses)
     rank = np.argsort(np.lexsort((-np.arange(len(rules.link)), rules.priority[rules.action_rule])))
-    given = rules.action, system.params.rule_setting, operation.follows_file
+    given = rules.action, system.params.rule_setting, operation.heeding[targets.slot]
     actions = Actions.of(topology, targets, *given, by_rule=True)
     winners = actions.winners(holds[rules.action_rule] != rules.otherwise, rank)
 

@@ -12,6 +12,7 @@ from hydrojax.backend.arrays import adoptable, arrays_for, beside, on_device
 from hydrojax.backend.frozen import freeze
 from hydrojax.network.network import Network
 from hydrojax.network.schedule import Schedule, ScheduleFunction
+from hydrojax.operate.orders import catching_up
 from hydrojax.run.blocks import Blocks
 from hydrojax.run.case import case_of
 from hydrojax.run.failure import Failure
@@ -37,7 +38,7 @@ class Course:
         self._kind: Kind = "steady" if plan.method is None else "transient"
         self._t0 = 0.0 if initial is None else initial.time
         self._stops, self._earlier_steps = plan.stops, 0
-        self._begin(net, schedule, initial, False)
+        self._begin(net, schedule, initial, None)
         # A scan moves the meter itself.
         self.watcher = Watcher(plan.stops.end, progress, meter if self._is_plain else None)
 
@@ -51,20 +52,21 @@ class Course:
         return twin
 
     def resume(
-        self, net: Network, schedule: Schedule | ScheduleFunction | None, state: State
+        self, net: Network, schedule: Schedule | ScheduleFunction | None, state: State, back: Any
     ) -> Failure:
         """Go on from `state`, which is at the last stop, with other parameters or orders.
 
-        Gives any failure to do so.
+        Gives any failure to do so. Links that are `back` in service catch up with their controls.
         """
         self._earlier_steps, offset = self._steps(), self.plan.stops.end[self.done - 1]
         start, end, kept = self.plan.stops
         self._stops = Stops(start - offset, end - offset, kept)
-        self._begin(net, schedule, state, True)
+        self._begin(net, schedule, state, back)
         self._engine.advance(self.plan.stops.part(slice(1)), lambda count, rows: None)
         return self._engine.final(self._topology, self._kind).failure
 
-    def _begin(self, net: Network, schedule: Any, initial: State | None, resumed: bool) -> None:
+    def _begin(self, net: Network, schedule: Any, initial: State | None, back: Any) -> None:
+        resumed = back is not None
         plan, save, last = self.plan, self.plan.save, initial if resumed else None
         case, self._structure = case_of(net, schedule, initial, plan, resumed=resumed), None
         if callable(save) and case.plain:
@@ -72,6 +74,8 @@ class Course:
                 save, self._structure = frozen
             else:
                 case = case_of(net, schedule, initial, plan, plain=False, resumed=resumed)
+        if resumed:
+            case = case._replace(orders=catching_up(net.topology, case.orders, back))
         if case.plain:
             self._engine: Blocks | Scan = Blocks(case, save, last)
         else:

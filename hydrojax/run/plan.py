@@ -73,6 +73,7 @@ class Plan(NamedTuple):
     adjoint: Any
     expected: int
     continues: bool
+    keep_controls: bool | None
 
 
 def plan_run(topology: Topology, options: Mapping[str, Any], held: float = math.inf) -> Plan:
@@ -128,6 +129,7 @@ def plan_run(topology: Topology, options: Mapping[str, Any], held: float = math.
         adjoint,
         expected,
         continues(options["shortage"]),
+        options["keep_controls"],
     )
 
 

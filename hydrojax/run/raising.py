@@ -1,5 +1,6 @@
 """Raising `SimulationError` for a failed run, whether or not the call is being traced."""
 
+import inspect
 import warnings
 from typing import TypeVar
 
@@ -33,6 +34,14 @@ def checked(outcome: Outcome, told: set[str] | None = None) -> Outcome:
     floats, others = eqx.partition(outcome, eqx.is_inexact_array)
     outcome = eqx.combine(jax.tree.map(lambda x: x * one, floats), others)
     return eqx.tree_at(lambda o: o.ok, outcome, outcome.ok & (one > 0))
+
+
+def callers_level() -> int:
+    """The `stacklevel` that makes a warning point at the user's own line."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("hydrojax."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _raise_first(failure: Failure, batch_axes: int) -> None:

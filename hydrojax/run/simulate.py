@@ -30,6 +30,7 @@ def simulate(
     throw: bool = True,
     shortage: Literal["stop", "continue"] = "stop",
     schedule: Schedule | ScheduleFunction | None = None,
+    keep_controls: bool | None = None,
     initial: State | None = None,
     save: Sequence[str] | Callable[[State], PyTree] = SAVED_BY_DEFAULT,
     hydraulic_step: float | None = None,
@@ -62,6 +63,8 @@ def simulate(
             what reaches them, and the result has `unmet`, `short_since` and a warning.
         schedule: replaces the file's controls and rules. A `Schedule`, or a function of time
             that returns, for example, `{"speed": {"9": 0.8}}`.
+        keep_controls: if True, the file's controls and rules still command the links that the
+            schedule does not name. Otherwise they are dropped, with a warning unless it is False.
         initial: a `State` to start from, at its time: from `steady_state` or a result's `final`.
         save: the names of the quantities to keep, or a function from a `State` to what to keep.
         hydraulic_step: the quasi-steady model's longest step, in seconds.

@@ -23,6 +23,7 @@ def steady_state(
     *,
     status: Mapping[str, ArrayLike] | None = None,
     schedule: Schedule | ScheduleFunction | None = None,
+    keep_controls: bool | None = None,
     throw: bool = True,
     shortage: Literal["stop", "continue"] = "stop",
 ) -> State:
@@ -31,9 +32,9 @@ def steady_state(
     Demands and reservoir heads are those of `time`, in seconds. Links are as the timed controls
     have left them by then, and as the level and pressure controls want them. Rules do not act.
     `status` overrules all that for some links, by id: 0 closes one and 1 opens it. `schedule`,
-    `throw` and `shortage` are as for `simulate`.
+    `keep_controls`, `throw` and `shortage` are as for `simulate`.
     """
-    state = _at_rest(net, time, status, schedule, shortage, tanks=False)
+    state = _at_rest(net, time, status, schedule, keep_controls, shortage, tanks=False)
     return checked(state) if throw else state
 
 
@@ -43,6 +44,7 @@ def equilibrium(
     *,
     status: Mapping[str, ArrayLike] | None = None,
     schedule: Schedule | ScheduleFunction | None = None,
+    keep_controls: bool | None = None,
     throw: bool = True,
     shortage: Literal["stop", "continue"] = "stop",
 ) -> State:
@@ -50,7 +52,7 @@ def equilibrium(
 
     A tank may come to rest beyond its limits; `check_assumptions` says so.
     """
-    state = _at_rest(net, time, status, schedule, shortage, tanks=True)
+    state = _at_rest(net, time, status, schedule, keep_controls, shortage, tanks=True)
     return checked(state) if throw else state
 
 
@@ -59,6 +61,7 @@ def _at_rest(
     time: ArrayLike,
     status: Mapping[str, ArrayLike] | None,
     schedule: Schedule | ScheduleFunction | None,
+    keep_controls: bool | None,
     shortage: str,
     tanks: bool,
 ) -> State:
@@ -66,7 +69,11 @@ def _at_rest(
     time = as_floats(time if is_traced(time) else seconds("time", time, 0.0, zero=True))
     status = {} if status is None else dict(status.items())
     case = case_of(
-        net, schedule, plain=not is_traced((time, status)), continues=continues(shortage)
+        net,
+        schedule,
+        plain=not is_traced((time, status)),
+        continues=continues(shortage),
+        keep_controls=keep_controls,
     )
     overrule = overrule_for(net.topology, status) if status or case.plain else None
     state = at_rest(case, time, overrule, tanks)

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from hydrojax.backend.arrays import arrays_for, on_device
 from hydrojax.backend.tracing import is_traced
@@ -96,13 +96,14 @@ class Stepper:
         return checked(result, self._told) if self._options["throw"] else result
 
     def change(
-        self, *, schedule: Schedule | ScheduleFunction | None = _UNCHANGED, **params: ArrayLike
+        self, *, schedule: Schedule | ScheduleFunction | None = _UNCHANGED, **params: Any
     ) -> None:
         """Go on with other parameters, as for `Network.replace`, or with another `schedule`.
 
         The tanks keep their levels, and the links their commands, except that a new `pump_speed`
-        or `valve_setting` takes effect at once. So does a ramp that was under way. A change that
-        is refused leaves the run as it was.
+        or `valve_setting` takes effect at once. So does a ramp that was under way. A link that
+        returns to service is as its timed controls would have left it. A change that is refused
+        leaves the run as it was.
         """
         if self._has_failed:
             raise SimulationError("The run has failed, so it cannot go on with a change.")
@@ -118,7 +119,9 @@ class Stepper:
         else:
             course = self._course.copy()
             level = _levels(state, self._net.params)
-            _refuse_invalid(course.resume(net.replace(tank_initial_level=level), schedule, state))
+            back = _back_in_service(self._net.params, net.params)
+            going_on = net.replace(tank_initial_level=level)
+            _refuse_invalid(course.resume(going_on, schedule, state, back))
         self._net, self._schedule, self._state, self._course = net, schedule, state, course
 
 
@@ -127,6 +130,11 @@ def _levels(state: State, old: Params) -> Array:
     xp = arrays_for((state, old))
     levels = xp.asarray(state.pressure)[state.topology.tanks]
     return xp.clip(levels, xp.asarray(old.tank_min_level), xp.asarray(old.tank_max_level))
+
+
+def _back_in_service(old: Params, new: Params) -> Array:
+    xp = arrays_for((old.in_service, new.in_service))
+    return (xp.asarray(old.in_service) <= 0) & (xp.asarray(new.in_service) > 0)
 
 
 def _refuse_invalid(failure: Failure) -> None:

@@ -97,7 +97,8 @@ class Experiment(eqx.Module):
         require_network(net, schedule, initial)
         self.blocks, self.probe = unknowns.blocks, Probe(topology, sensors)
         plan = plan_run(topology, options | {"save": ()}) if time is None else None
-        self.case = case_of(net, schedule, initial, plan, plain=False)
+        keep = options["keep_controls"]
+        self.case = case_of(net, schedule, initial, plan, plain=False, keep_controls=keep)
         self.stops, self.rows = (plan.stops, plan.rows) if plan else (None, None)
         # For the whole run, and for one interval at a time.
         self.ways = plan and (way_for(plan, topology), way_for(plan, topology, 1))

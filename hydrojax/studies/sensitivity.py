@@ -64,7 +64,7 @@ def sensitivity(
     over_time = any(options.get(name) is not None for name in ("duration", "report_times"))
     if over_time and time is not None:
         raise StudyError("`time` is for a steady state. Over time, give only `report_times`.")
-    for name in () if over_time else sorted(set(options) - {"schedule"}):
+    for name in () if over_time else sorted(set(options) - {"schedule", "keep_controls"}):
         raise StudyError(f"`{name}` applies only over time. Give a `duration` or `report_times`.")
     sensors, unknowns = _sensors(net, of), choose(net, to, "relative" if relative else "absolute")
     steady_at = None if over_time else 0.0 if time is None else time

@@ -58,7 +58,14 @@ def replayed_day(net: Network) -> Pair:
         status={net.link_ids[link]: reference.status[:, link] > 0 for link in links},
         speed=dict(zip(net.pump_ids, speeds, strict=True)),
     )
-    result = simulate(net, duration=DAY, report_step=_SAMPLE, smoothing=_SAMPLE, schedule=schedule)
+    result = simulate(
+        net,
+        duration=DAY,
+        report_step=_SAMPLE,
+        smoothing=_SAMPLE,
+        schedule=schedule,
+        keep_controls=False,
+    )
     return Pair(result, reference)
 
 
