@@ -84,20 +84,3 @@ class Params(eqx.Module):
 
 # Each parameter's `per` and `sign`, by name.
 FIELDS = {field.name: field.metadata for field in dataclasses.fields(Params)}
-
-
-class _ReadFromFiles:
-    """`dataclasses.fields` of the class, less the `NEUTRAL` ones. An instance has them all.
-
-    `inp.reader.parameter_arrays` expects a file to give every field. This goes once it uses
-    `FIELDS` and `NEUTRAL` instead.
-    """
-
-    def __init__(self, fields: dict[str, Any]) -> None:
-        self._all, self._read = fields, {k: v for k, v in fields.items() if k not in NEUTRAL}
-
-    def __get__(self, instance: Params | None, owner: type) -> dict[str, Any]:
-        return self._read if instance is None else self._all
-
-
-setattr(Params, "__dataclass_fields__", _ReadFromFiles(Params.__dataclass_fields__))  # noqa: B010

@@ -27,7 +27,7 @@ def checked(outcome: Outcome, told: set[str] | None = None) -> Outcome:
             # What follows the first sentence may be a running total.
             if (gist := message.partition(". ")[0]) not in told:
                 told.add(gist)
-                warnings.warn(message, HydraulicWarning, stacklevel=3)
+                warnings.warn(message, HydraulicWarning, stacklevel=callers_level())
         return outcome
     one = check(outcome.failure, _raise_first)
     # Everything depends on the check, so that it cannot be optimised away.

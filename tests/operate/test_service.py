@@ -91,6 +91,7 @@ def test_nothing_opens_a_link_that_is_out_of_service():
 def test_a_fraction_throttles_as_a_status_does():
     half = hj.steady_state(NET.replace(in_service={"A": 0.5}))
     np.testing.assert_allclose(half.flow, hj.steady_state(NET, status={"A": 0.5}).flow)
+    assert not hj.audit(NET.replace(in_service={"A": 0.5}), half)
     assert 0 < column(half, "flow", "A") < 0.8 * column(hj.steady_state(NET), "flow", "A")
 
 

@@ -5,9 +5,10 @@ import shutil
 from pathlib import Path
 
 import interface
+import jax
 import numpy as np
 import pytest
-from scenarios import INPUTS, scenario, whole
+from scenarios import INPUTS, NET, scenario, whole
 
 import hydrojax as hj
 
@@ -77,3 +78,19 @@ def test_a_released_sweep_of_whole_results_goes_on_though_they_now_hold_more(tmp
     np.testing.assert_allclose(resumed.values.head, fresh.values.head, rtol=1e-9)
     assert np.isnan(resumed.values.unmet[0]).all() and (resumed.values.unmet[-1] == 0).all()
     np.testing.assert_array_equal(hj.read_sweep(folder).values["head"], resumed.values.head)
+
+
+def doubled(net):
+    return net.replace(roughness=2 * net.params.roughness)
+
+
+def test_a_released_sweep_over_whole_networks_goes_on_though_they_have_more_parameters(tmp_path):
+    """Networks are both its inputs and its outputs, and its last chunk was still to run."""
+    folder = shutil.copytree(HERE / "sweep-1-networks", tmp_path / "sweep")
+    nets = jax.vmap(lambda value: NET.replace(roughness=value))(np.array([80.0, 90.0, 100.0]))
+    assert hj.read_sweep(folder).ok.tolist() == [True, True, False]
+    params = hj.sweep(doubled, nets, folder=folder).values.params
+    assert params.roughness.tolist() == [[160], [180], [200]]
+    assert (params.in_service == 1).all() and not params.extra_demand.any()
+    with pytest.raises(hj.StudyError, match="different inputs"):
+        hj.sweep(doubled, nets.replace(extra_demand=0.01), folder=folder)

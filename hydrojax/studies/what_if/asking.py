@@ -1,5 +1,6 @@
 """What the studies share: choosing elements, a `sweep` over one network, and the frame."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -21,14 +22,15 @@ from hydrojax.studies.sweeping.sweep import Sweep, sweep
 _SWEEPS_OPTIONS = frozenset(sweep.__kwdefaults__ or ())
 
 
-def check_study(net: Network, units: System, options: Mapping[str, Any]) -> None:
+def check_study(study: Any, net: Network, units: System, options: Mapping[str, Any]) -> None:
     """Refuse what is wrong before anything is compiled."""
     require_network(net)
     check_system(units)
     if is_traced(net.params) or np.ndim(net.params.viscosity):
         raise TypeError("This study takes one network. Call it outside jit, grad and vmap.")
     for name in options.keys() - _SWEEPS_OPTIONS:
-        raise TypeError(f"There is no option `{name}`.{suggestion(name, _SWEEPS_OPTIONS)}")
+        known = *inspect.signature(study).parameters, *_SWEEPS_OPTIONS
+        raise TypeError(f"There is no option `{name}`.{suggestion(name, known)}")
 
 
 def places_among(

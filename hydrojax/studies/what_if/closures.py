@@ -20,6 +20,7 @@ from hydrojax.studies.what_if.asking import ask, check_study, framed, places_amo
 
 # A junction is affected if it lacks so many m3 more than it did, and this share more as well.
 _NOTICED, _NOTICED_SHARE = 1e-3, 0.01
+_ROUNDING = 1e-6  # m3
 
 
 def criticality(
@@ -55,7 +56,7 @@ def criticality(
     Raises:
         SimulationError: if the intact network cannot be run.
     """
-    check_study(net, units, options)
+    check_study(criticality, net, units, options)
     topology = net.topology
     links = places_among(topology.pipe_ids if pipes is None else pipes, topology.link_ids, "link")
     given = {"minimum_pressure": minimum_pressure, "required_pressure": required_pressure}
@@ -105,7 +106,7 @@ class _Closure:
         more = simulate(net, **dict(self.run)).unmet - intact
         affected = more > jnp.maximum(_NOTICED, _NOTICED_SHARE * intact)
         return {
-            "unmet": jnp.maximum(more.sum(), 0.0),
+            "unmet": jnp.where(more.sum() < _ROUNDING, 0.0, more.sum()),
             "affected": affected.sum(),
             "worst": jnp.argmax(jnp.where(affected, more, 0.0)),
         }

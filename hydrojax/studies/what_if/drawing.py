@@ -126,7 +126,7 @@ class Hydrants(eqx.Module):
         found &= (jnp.abs(margin[limit]) <= _NEAR) & (aim >= low) & (aim <= high.flow)
         closed = high.flow - low <= jnp.maximum(self.tolerance * low, _LEAST)
         answer = select(low < _MOST, high._replace(flow=low), high)
-        answer = select(found, Answer(aim, limit, jnp.zeros_like(reason)), answer)
+        answer = select(found, Answer(aim * (aim >= _LEAST), limit, jnp.zeros_like(reason)), answer)
         spent = ~(found | closed) & (search.trials >= _MOST_TRIALS)
         answer = answer._replace(reason=jnp.where(spent, Reason.TOO_MANY_STEPS, answer.reason))
 

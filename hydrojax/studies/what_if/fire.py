@@ -74,7 +74,7 @@ def fire_flow(
     Raises:
         SimulationError: if there is no steady state even without a fire.
     """
-    check_study(net, units, options)
+    check_study(fire_flow, net, units, options)
     topology, by_id = net.topology, isinstance(required_flow, Mapping | pd.Series)
     if junctions is None:
         junctions = list(required_flow.keys()) if by_id else topology.junction_ids

@@ -28,6 +28,7 @@ class Instant:
     told_shut: Bool[np.ndarray, " link"]
     regulating: Bool[np.ndarray, " link"]
     short: Bool[np.ndarray, " junction"] | bool = False
+    throttled: Bool[np.ndarray, " link"] | bool = False
 
 
 def ours(result: Result | State, row: int) -> Instant:
@@ -41,7 +42,8 @@ def ours(result: Result | State, row: int) -> Instant:
         freed[table.link[table.action == Action.OPEN]] = True
     since, regulating = np.asarray(result.short_since), (status == Status.ACTIVE) | ~freed
     short = (since >= 0) & (since <= np.atleast_1d(result.time)[row] + 0.5)
-    return Instant(head, flow, status, setting, opening == 0, regulating, short)
+    throttled = (opening > 0) & (opening < 1)
+    return Instant(head, flow, status, setting, opening == 0, regulating, short, throttled)
 
 
 def setting_units(net: Network) -> Float[np.ndarray, " link"]:

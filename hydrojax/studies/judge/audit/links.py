@@ -30,6 +30,8 @@ def link_breaches(scene: Scene) -> Iterator[tuple[str, Breach]]:
     )
     is_open, scene = scene.at.status != Status.CLOSED, copy.copy(scene)
     scene.drop, past = scene.drop.copy(), np.zeros(len(flow), bool)
+    for link in np.flatnonzero(is_open & scene.at.throttled):
+        _throttle(scene, link[None], check)
     for tank in np.flatnonzero(scene.empty | scene.full).tolist():
         for at_limit, ends, sign in ((scene.empty, source, 1), (scene.full, sink, -1)):
             links = at_limit[tank] & is_open & (ends == tank)
@@ -45,7 +47,8 @@ def link_breaches(scene: Scene) -> Iterator[tuple[str, Breach]]:
 def _throttle(
     scene: Scene, links: np.ndarray, check: Callable[[Scene, int], Breach | None]
 ) -> None:
-    """A tank at a limit that passes on just what it gets throttles these links, all by one head.
+    """These links all lose one more head: to a part-closed valve, or to a tank at a limit that
+    passes on just what it gets.
 
     That is what the first of them misses its law by. If it is a gain, the miss doubles.
     """
