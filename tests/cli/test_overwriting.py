@@ -28,15 +28,8 @@ def refusal(folder, *words):
     """Its message, once it is known that no run was started and nothing has changed."""
     before = contents(folder)
     with pytest.MonkeyPatch.context() as patch:
-        for work in (
-            "Stepper",
-            "steady_state",
-            "sensitivity",
-            "read_observations",
-            "fire_flow",
-            "criticality",
-        ):
-            patch.setattr(hj, work, None, raising=False)
+        for work in ("Stepper", "steady_state", "sensitivity", "read_observations"):
+            patch.setattr(hj, work, None)
         result = hydrojax(*words)
     assert result.exit_code == 1 and contents(folder) == before
     return result.stderr

@@ -46,7 +46,7 @@ def town(options):
     ("options", "names"),
     [
         (" Units GPM\n Specific Gravity 1.2", ("GPM", "psi", "ft", "ft/s")),
-        pytest.param(" Units LPS", ("L/s", "m", "m", "m/s")),
+        (" Units LPS", ("L/s", "m", "m", "m/s")),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in (

@@ -12,7 +12,7 @@ from hydrojax.studies.judge.epanet import run_epanet
 
 pytestmark = pytest.mark.xdist_group("test_commands")
 STEADY = "--model", "quasi-steady"
-FOOT, GPM = 0.3048, 3.785411784e-3 / 60
+FOOT = 0.3048
 PSI = FOOT / 0.4333
 
 
