@@ -254,7 +254,7 @@ def _figures(net: hj.Network, readings: pd.DataFrame, system: System) -> dict[st
             iter(parameter_units(net.topology, "roughness", system).values()), ("", 1)
         )
         links = Layer(f"roughness ({unit})" if unit else "roughness", roughness / factor)
-    figures = {"Errors, fitted less observed": map_figure(net, time, nodes, links)}
+    figures: dict[str, Any] = {"Errors, fitted less observed": map_figure(net, time, nodes, links)}
     for quantity, rows in readings.groupby("quantity", sort=False):
         sensors = {
             str(name): own for name, own in list(rows.groupby("id", sort=False))[:_MOST_LINES]

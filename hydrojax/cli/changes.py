@@ -13,9 +13,7 @@ from hydrojax.cli.amounts import measure
 from hydrojax.cli.console import UsageError, parse_time
 from hydrojax.errors import suggestion
 
-_WORDS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
-    ("false", "no", "off", "0"), False
-)
+_YES, _NO = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 def described(close: Sequence[str] | None, settings: Sequence[str] | None) -> str:
@@ -88,9 +86,9 @@ def _option(text: str, name: str, element: str | None, value: str) -> Any:
         except typer.BadParameter as error:
             raise UsageError(f"--set {text}: {error.message}") from None
     if isinstance(laws[name], bool):
-        if value.lower() not in _WORDS:
+        if value.lower() not in (*_YES, *_NO):
             raise UsageError(f"--set {text}: {name} must be true or false.")
-        return _WORDS[value.lower()]
+        return value.lower() in _YES
     return value
 
 

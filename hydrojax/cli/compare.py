@@ -13,7 +13,6 @@ import hydrojax as hj
 from hydrojax.cli.changes import changed, described
 from hydrojax.cli.console import (
     UsageError,
-    in_flags,
     out,
     parse_step,
     parse_time,
@@ -37,7 +36,7 @@ from hydrojax.cli.options import (
 )
 from hydrojax.cli.outputs import Outputs
 from hydrojax.cli.pages import axis, write_report
-from hydrojax.cli.running import start_run
+from hydrojax.cli.running import start_run, warnings_of
 from hydrojax.errors import SimulationError, clock, listing
 
 if TYPE_CHECKING:
@@ -219,8 +218,8 @@ def _show(
     if not (any(differ) or rows):
         out.print("No pressure, level, flow or status differs by more than rounding.")
     for letter, run in runs.items():
-        for warning in run.warnings:
-            out.print(f"Warning, in {letter}: {in_flags(warning)}", style="yellow", soft_wrap=True)
+        for warning in warnings_of(run, system):
+            out.print(f"Warning, in {letter}: {warning}", style="yellow", soft_wrap=True)
 
 
 def _layout_notes(a: hj.Result, b: hj.Result) -> list[str]:

@@ -128,6 +128,6 @@ def _show(net: hj.Network, frame: pd.DataFrame, duration: float, law: str, chang
     ]
     headers = "Closed", "worst at", f"unmet ({unit})", "junctions affected"
     print_table(headers, rows, left=2, total=len(harmful))
-    harmless = int((frame["junctions_affected"] == 0).sum())
+    harmless = len(frame.dropna(subset="junctions_affected")) - len(harmful)
     out.print(f"\nClosures that affect no junction: {harmless:,}")
     show_failures(frame)

@@ -50,7 +50,7 @@ class Findings:
                 self.outputs, self.geojson, net, frame, crs=self.crs, units=self.system.value
             )
         if self.report is not None:
-            shown = frame if (frame["failure"] != "").any() else frame.drop(columns="failure")
+            shown = frame if any(frame["failure"]) else frame.drop(columns="failure")
             figure = hj.plot.interactive_map(net, shown, units=self.system.value)
             write_report(self.outputs, self.report, job, net, {heading: figure})
 

@@ -106,15 +106,17 @@ def _required(
     option, flows = "--required-flow", {}
     for text in texts:
         name, _, value = text.rpartition("=")
-        for junction in (
-            chosen_ids(option, [name], net.junction_ids, "junction") if name else [None]
-        ):
+        for junction in chosen_ids(option, [name], net.junction_ids, "junction") if name else [""]:
             if junction in flows:
                 raise UsageError(f"{option} is given twice for {junction or 'all junctions'}.")
             flows[junction] = amount(option, value, "flow", net.topology.units, system)
-    if None not in flows:
+    if "" not in flows:
         return flows
-    return dict.fromkeys(junctions or net.junction_ids, flows.pop(None)) | flows
+    usual = flows.pop("")
+    return {
+        junction: flows.get(junction, usual)
+        for junction in (*(junctions or net.junction_ids), *flows)
+    }
 
 
 def _show(net: hj.Network, frame: pd.DataFrame, question: str, changes: str) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import hydrojax as hj
-from hydrojax.cli.console import working
+from hydrojax.cli.console import in_flags, working
 from hydrojax.cli.options import Model
 from hydrojax.errors import SimulationError
 
@@ -48,6 +48,14 @@ def succeeded(result: hj.Result) -> hj.Result:
     if not result.ok:
         raise SimulationError(result.failure.explain())
     return result
+
+
+def warnings_of(result: hj.Result, system: str) -> list[str]:
+    """Its warnings, worded for a shell, and with volumes in the chosen unit."""
+    unit, factor = result.topology.units.of("volume", system)
+    alerts = dataclasses.replace(result._alerts, unmet=np.asarray(result.unmet) / factor)
+    messages = alerts.messages(result.topology)
+    return [in_flags(text.replace(" m3 went unmet", f" {unit} went unmet")) for text in messages]
 
 
 def sound_rows(result: hj.Result) -> hj.Result:

@@ -40,7 +40,7 @@ _STEADY, _OVER_TIME = (
 def sensitivity(
     file: File,
     of: Annotated[
-        str, typer.Option(metavar="QUANTITY", help="pressure, head, flow, level, demand, cost...")
+        str, typer.Option(metavar="QUANTITY", help="pressure, head, flow, velocity, level, cost...")
     ] = "pressure",
     at: Annotated[
         str | None, typer.Option(metavar="IDS", help="Where, with commas. Default: everywhere.")

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 import hydrojax as hj
-from hydrojax.cli.console import MOST_ROWS, in_flags, out, print_table
+from hydrojax.cli.console import MOST_ROWS, out, print_table
 from hydrojax.cli.options import Model
+from hydrojax.cli.running import warnings_of
 from hydrojax.errors import clock
 from hydrojax.network.units import Unit
 
@@ -93,8 +94,8 @@ class Summary:
         self._show_shortage(last)
         self._show_switches()
         out.print()
-        for warning in last.warnings:
-            out.print(f"Warning: {in_flags(warning)}", style="yellow", soft_wrap=True)
+        for warning in warnings_of(last, self._system):
+            out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
         if not last.warnings and failure is None:
             out.print("No warnings.")
 

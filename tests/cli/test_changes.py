@@ -114,6 +114,22 @@ def test_a_us_model_is_summed_up_in_its_own_units():
     assert re.search(r"Tank level \(ft\).*\n.*\n2 +120\.00 ", printed)
 
 
+@pytest.mark.slow
+def test_a_shortage_and_a_new_setting_are_told_in_the_files_units(here):
+    text = edited(("LPS", "GPM"), ("TCV", "PRV"), (" P1  J1  J2 ", " P1  J1  T "))
+    (here / "us.inp").write_text(
+        text.replace("[RESERVOIRS]", " J3 0 10\n[RESERVOIRS]").replace(
+            "[PUMPS]", " P3 J2 J3 9 9 99\n[PUMPS]"
+        )
+    )
+    words = "simulate us.inp --close P3 --shortage continue --units file"
+    printed = hydrojax(*words.split(), *STEADY).stdout
+    # 10 GPM for six hours.
+    assert re.search(r"481\.\d ft3 went unmet", printed)
+    assert re.search(r"unmet ft3.*J3 +00:00 +481\.", printed, re.DOTALL)
+    assert re.search(r"02:30 +PRV V .*set to 30\b", printed)
+
+
 def test_compare_gives_the_differences_between_epanets_two_runs(here):
     """B has its junctions in another order, a pipe drawn the other way, and other times."""
     other = edited(

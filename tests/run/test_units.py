@@ -1,6 +1,7 @@
 """Velocity, head loss and the file's own units, beside what EPANET itself reports."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from networks import SMALL, from_text
@@ -110,3 +111,17 @@ def test_a_failed_run_has_no_velocity_or_head_loss():
 def test_a_save_function_sees_velocity():
     result = hj.simulate(NET.replace(diameter=0.25), save=lambda s: s.velocity, **STEADY)
     np.testing.assert_allclose(result.saved, reported(NET.replace(diameter=0.25))["velocity"], 1e-3)
+
+
+@pytest.mark.slow
+def test_velocity_and_head_loss_have_the_derivatives_of_their_closed_forms():
+    """One pipe with a fixed demand: v goes as d^-2, and the loss as d^-4.871."""
+    line = hj.NetworkBuilder().add_reservoir("R", head=50).add_junction("J", demand=0.02)
+    line = line.add_pipe("P", "J", "R", length=1000, diameter=0.2, roughness=100).build()
+
+    def logarithms(scale):
+        result = hj.simulate(line.replace(diameter=0.2 * jnp.exp(scale)), **STEADY)
+        return jnp.log(jnp.stack([result.velocity[0, 0], result.headloss[0, 0]]))
+
+    slopes = jax.jit(jax.vmap(jax.jacrev(logarithms)))(np.array([0.0, 0.3]))
+    np.testing.assert_allclose(slopes, [[-2, -4.871]] * 2, rtol=1e-4)
