@@ -1,19 +1,27 @@
-"""How reading, planning and a run grow with a network's size: python benchmarks/growth.py"""
+"""How reading, planning and a run grow with a network's size: python benchmarks/growth.py
 
+Each town has a process of its own. Add `--links 100000 1000000` for a million links.
+"""
+
+import argparse
 import tempfile
-import tracemalloc
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
-from timing import DAY, Task, best_times, print_machine, print_table
+from timing import DAY, Task, in_new_process, peak_gigabytes, print_machine, print_table, seconds
 
 import hydrojax as hj
-from hydrojax.solve.jacobian import elimination_for
+from hydrojax.sparse.elimination import Elimination
 
 SIZES = (10_000, 100_000)
+REPEATED = 100_000  # links, up to which a stage is brief enough for noise to matter
 LINKS_PER_NODE = 1.2
 MAIN_EVERY, DISTRICT = 12, 48  # streets
 
@@ -58,58 +66,63 @@ def town(links: int) -> str:
     )
 
 
-def traced_megabytes(task: Task) -> float:
-    tracemalloc.start()
-    task()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
+def write_town(path: Path, links: int) -> None:
+    path.write_text(town(links))
 
 
-def stages(path: Path) -> tuple[dict[str, Task], dict[str, float]]:
-    net = hj.read_inp(path)
+def stages(path: Path, repeats: int) -> dict[str, float]:
+    """Each stage's best time, and the peak of this process's memory once it has first been done."""
+    figures, plans, plan = {}, [], Elimination.__init__
+
+    def planned(self: Elimination, *graph: Any, **options: Any) -> None:
+        again = partial(plan, Elimination.__new__(Elimination), *graph, **options)
+        plans.append((seconds(partial(plan, self, *graph, **options)), again))
 
     def day(params: hj.Params) -> hj.Result:
         changed = hj.Network(net.topology, params, net.source)
         return hj.simulate(changed, model="quasi-steady", duration=DAY, throw=False)
 
-    run = jax.jit(day).lower(net.params).compile()
-    result, memory = run(net.params), run.memory_analysis()
+    def timed(task: Task) -> tuple[Any, float]:
+        results = []
+        spent = seconds(lambda: results.append(task()) or results)
+        return results[0], spent
+
+    def best(first: float, task: Task) -> float:
+        return min([first, *(seconds(task) for _ in range(repeats))])
+
+    hj.example("Net1")  # so that no import is timed
+    net, reading = timed(lambda: hj.read_inp(path))
+    figures["peak after reading (GB)"] = peak_gigabytes()
+    # The plans are timed as the run asks for them, so that none is made twice.
+    with mock.patch.object(Elimination, "__init__", planned):
+        lowered = jax.jit(day).lower(net.params)
+    figures["peak after planning (GB)"] = peak_gigabytes()
+    run, compiling = timed(lowered.compile)
+    result, running = timed(lambda: run(net.params))
     assert result.ok
-    tasks: dict[str, Task] = {
-        "reading": lambda: hj.read_inp(path),
-        "planning": lambda: elimination_for.__wrapped__(net.topology, False),
-    }
-    figures = {f"{name} (MB)": traced_megabytes(task) for name, task in tasks.items()}
-    used = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
-    figures |= {"a day's run (MB)": used / 1e6, "steps": int(result.steps)}
-    return tasks | {"a day's run": lambda: run(net.params)}, figures
+    figures |= {"peak after the run (GB)": peak_gigabytes(), "steps": int(result.steps)}
+    return {
+        "reading (s)": best(reading, lambda: hj.read_inp(path)),
+        "planning (s)": sum(best(*each) for each in plans),
+        "compiling (s)": compiling,
+        "a day's run (s)": best(running, lambda: run(net.params)),
+    } | figures
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--links", type=int, nargs="+", default=SIZES, help="each town's size")
+    sizes, measured = parser.parse_args().links, []
     print_machine()
     with tempfile.TemporaryDirectory() as folder:
-        prepared = []
-        for links in SIZES:
-            (path := Path(folder, f"{links}.inp")).write_text(town(links))
-            prepared.append(stages(path))
-        (small, small_figures), (large, large_figures) = prepared
-        rows = {}
-        for name in small:
-            # The small one runs ten times in a row, to see as much of the machine's noise.
-            best = best_times(
-                {
-                    "small": lambda name=name: [
-                        jax.block_until_ready(small[name]()) for _ in range(10)
-                    ],
-                    "large": large[name],
-                },
-                0,
-            )
-            rows[f"{name} (s)"] = best["small"] / 10, best["large"]
-    rows |= {name: (value, large_figures[name]) for name, value in small_figures.items()}
-    columns = [*(f"{links:,} links" for links in SIZES), "growth"]
-    print_table(columns, {name: (a, b, b / a) for name, (a, b) in rows.items()})
+        for links in sizes:
+            in_new_process(write_town, path := Path(folder, f"{links}.inp"), links)
+            measured.append(in_new_process(stages, path, 2 if links <= REPEATED else 0))
+    columns, rows = [f"{links:,} links" for links in sizes], {}
+    for name in measured[0]:
+        values = [figures[name] for figures in measured]
+        rows[name] = values + [large / small for small, large in pairwise(values)]
+    print_table(columns + [f"growth to {links:,}" for links in sizes[1:]], rows)
 
 
 if __name__ == "__main__":

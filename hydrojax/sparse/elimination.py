@@ -134,7 +134,7 @@ class Elimination:
             self._tiles = tiles = Tiles(pattern, size, bool(self._unequal[outside:].any()))
             slots = np.hstack([slots, tiles.slots(entries.row[outside:], entries.column[outside:])])
             size = tiles.stop
-        self._out, self._into = slots
+        self._out, self._into = slots.astype(np.int32)
         return size
 
     def _assembly(self, size: int, slot: Indices, weight: Indices) -> Rows:
@@ -149,18 +149,12 @@ class Elimination:
     def _factorisation(self, assembly: Rows) -> Updates:
         """Each node sums its pivot, and then joins its neighbours to each other."""
         pattern, tiles, one = self._pattern, self._tiles, self._one
-        entries, out, into = pattern.entries, self._out, self._into
+        entries, out = pattern.entries, self._out
         row, column = entries.row, entries.column
         leading = np.ones(len(entries), bool)
         if tiles:  # whose products reach the columns of other blocks
             leading = (column < pattern.core) | (tiles.block[row] == tiles.block[column])
-        upper, lower = entries.pairs(np.flatnonzero(leading))
-        target = entries.find(row[lower], row[upper])
-        sums = rows_of(column, out, one, one)
-        joins = [
-            rows_of(out[target], out[lower], into[upper], column[upper]),
-            rows_of(into[target], out[upper], into[lower], column[upper])[self._unequal[target]],
-        ]
+        sums, joins = rows_of(column, out, one, one), self._joins(np.flatnonzero(leading))
         level, stage = pattern.level.copy(), np.zeros_like(pattern.level)
         if tiles:
             core = np.arange(pattern.core, self._ground)
@@ -174,15 +168,24 @@ class Elimination:
         rank, at_once = rank[order], np.zeros(len(assembly), int)
         updates = Steps(
             np.concatenate([assembly, rows.take(order, axis=0)]),
-            np.append(at_once, 1 + 2 * level[rank] + (order >= len(sums))),
+            np.concatenate([at_once, 1 + 2 * level[rank] + (order >= len(sums))], dtype=np.int32),
             idle=(one + 1, one + 1, one, one),
-            stage=tiles and np.append(at_once, stage[rank]),
+            stage=tiles and np.concatenate([at_once, stage[rank]], dtype=np.int32),
         )
         return Updates(updates, tiles and tiles.products(), None if tiles else self._put_off)
 
+    def _joins(self, leading: Indices) -> list[Rows]:
+        """Of each of these entries with each below it: outward, and inward where that differs."""
+        entries, out, into = self._pattern.entries, self._out, self._into
+        upper, lower = entries.pairs(leading)
+        target = entries.find(entries.row[lower], entries.row[upper])
+        outward = rows_of(out[target], out[lower], into[upper], entries.column[upper])
+        upper, lower, target = (each[self._unequal[target]] for each in (upper, lower, target))
+        return [outward, rows_of(into[target], out[upper], into[lower], entries.column[upper])]
+
     def _substitution(self, transposed: bool) -> Updates:
         """Both triangular solves. They leave each unknown multiplied by its pivot."""
-        entries, level = self._pattern.entries, self._pattern.level
+        entries, level = self._pattern.entries, self._pattern.level.astype(np.int32)
         inner = entries.row < self._ground
         row, column = entries.row[inner], entries.column[inner]
         down, up = (self._into, self._out) if transposed else (self._out, self._into)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from hydrojax.sparse.ordering import Ordering, eliminations
+from hydrojax.sparse.ordering import Ordering, least_work
 
 Indices = Int[np.ndarray, " _"]
 # Nodes with more neighbours than this at their turn, and all that wait for them, form the core.
@@ -86,7 +86,7 @@ class Pattern:
     """
 
     def __init__(
-        self, start: Indices, end: Indices, ground: int, ordering: Ordering = eliminations
+        self, start: Indices, end: Indices, ground: int, ordering: Ordering = least_work
     ) -> None:
         inner = end < ground
         turn, row, column = _filled(start[inner], end[inner], ground, ordering)
@@ -115,7 +115,7 @@ class Pattern:
         self.rank, self.core = rank[turn], int(np.sum(~dense))
         row, column = np.append(row, np.full_like(grounded, ground)), np.append(column, grounded)
         self.entries = Triangle(rank[row], rank[column], ground + 1)
-        self.level = self.entries.levels()
+        self.level = _heights(self.entries.parents()[:ground].tolist())
 
 
 def spans(first: Indices, stop: Indices) -> tuple[Indices, Indices]:
@@ -129,16 +129,17 @@ def _filled(
     start: Indices, end: Indices, ground: int, ordering: Ordering
 ) -> tuple[Indices, Indices, Indices]:
     """Each node's turn, and by turn the rows and columns of the factor without its ground."""
-    neighbours: dict[int, set[int]] = {node: set() for node in range(ground)}
-    for i, j in zip(start.tolist(), end.tolist(), strict=True):
-        neighbours[i].add(j)
-    order, sizes, rows = [], [], []
-    for node, around in ordering(neighbours):
-        order.append(node)
-        sizes.append(len(around))
-        rows += around
-    turn = np.argsort([*order, ground])
-    return turn, turn[np.array(rows, int)], np.repeat(np.arange(ground), np.array(sizes, int))
+    order, count, rows = ordering(start, end, ground)
+    turn = np.argsort(np.append(order, ground))
+    return turn, turn[rows], np.repeat(np.arange(ground), count)
+
+
+def _heights(parents: list[int]) -> Indices:
+    height = [0] * (len(parents) + 1)
+    for node, parent in enumerate(parents):
+        if height[parent] <= height[node]:
+            height[parent] = height[node] + 1
+    return np.array(height)
 
 
 def _tree(parents: list[int]) -> tuple[Indices, Indices, Indices]:
@@ -147,12 +148,11 @@ def _tree(parents: list[int]) -> tuple[Indices, Indices, Indices]:
     A node's parent is the first that waits for it. The root is the ground.
     """
     root = len(parents)
-    height, size = [0] * (root + 1), [1] * (root + 1)
+    size = [1] * (root + 1)
     for node, parent in enumerate(parents):
-        height[parent] = max(height[parent], height[node] + 1)
         size[parent] += size[node]
     place, vacant = [root] * (root + 1), [root - 1] * (root + 1)
     for node, parent in zip(reversed(range(root)), reversed(parents), strict=True):
         place[node], vacant[node] = vacant[parent], vacant[parent] - 1
         vacant[parent] -= size[node]
-    return np.array(height), np.array(place), np.array(size)
+    return _heights(parents), np.array(place), np.array(size)

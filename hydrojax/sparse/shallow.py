@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hydrojax.sparse.ordering import in_wide_rounds
+from hydrojax.sparse.ordering import low_tree
 from hydrojax.sparse.pattern import Drains, Indices, Pattern, Triangle
 from hydrojax.sparse.rounds import Rounds
 from hydrojax.sparse.updates import rows_of
@@ -30,7 +30,7 @@ class ShallowElimination:
     def __init__(self, drains: Drains) -> None:
         ground = self._ground = drains.ground
         self.free = drains.number < ground
-        pattern = Pattern(drains.node, drains.sink, ground, in_wide_rounds)
+        pattern = Pattern(drains.node, drains.sink, ground, low_tree)
         self.rank, node, sink = (pattern.rank[n] for n in (drains.number, drains.node, drains.sink))
         self.order = np.zeros(ground + 1, int)
         self.order[self.rank] = np.arange(len(self.rank))

@@ -28,3 +28,9 @@ def random_system(seed, nodes, symmetric):
         matrix,
         rng.normal(size=nodes),
     )
+
+
+def streets(side):
+    """The edges of a square grid, whose nodes are numbered from 1."""
+    node = 1 + np.arange(side**2).reshape(side, side)
+    return np.append(node[:, :-1], node[:-1]), np.append(node[:, 1:], node[1:])

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from systems import random_system
+from systems import random_system, streets
 
 import hydrojax as hj
 from hydrojax.backend.branch import chosen_branch
@@ -91,11 +91,6 @@ def test_a_shallow_plan_solves_any_graph(seed, nodes, symmetric, core):
         found = in_numpy(rounds, vector[plan.order], factors)[plan.rank] / factors[plan.rank]
         expected = np.linalg.solve(dense, vector)
         np.testing.assert_allclose(found[plan.free], expected[plan.free], rtol=1e-7, atol=1e-9)
-
-
-def streets(side):
-    node = 1 + np.arange(side**2).reshape(side, side)
-    return np.append(node[:, :-1], node[:-1]), np.append(node[:, 1:], node[1:])
 
 
 @pytest.mark.parametrize("symmetric", [True, False])

@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.test_util import check_grads
-from systems import random_system
+from systems import random_system, streets
 
-from hydrojax.sparse import pattern
+from hydrojax.sparse import ordering, pattern
+from hydrojax.sparse.dissection import dissected
 from hydrojax.sparse.elimination import Elimination
 from hydrojax.sparse.laplacian import Laplacian, SparseElimination, solve
 from hydrojax.sparse.updates import TILE
@@ -101,6 +102,28 @@ def test_a_dense_core_in_tiles_gives_the_same_answers(monkeypatch, seed, nodes, 
     assert "stablehlo.while" in exported.mlir_module()
 
 
+def both_ways(start, end):
+    return np.append(start, end), np.append(end, start)
+
+
+def test_dissection_finds_the_bridge_between_two_towns_and_leaves_it_to_the_last():
+    start, end = streets(12)
+    bridged = np.r_[start, start + 144, 0, 0, 0, 0], np.r_[end, end + 144, 144, 143, 145, 146]
+    groups = dissected(*both_ways(*bridged), nodes=289, piece=40)
+    assert groups[-1].tolist() == [0]
+    assert sorted(np.concatenate(groups)) == list(range(289))
+
+
+def test_dissection_leaves_less_work_on_a_large_grid(monkeypatch):
+    def work():
+        return np.sum(ordering.least_work(*both_ways(*streets(100)), 10_001).degree ** 2)
+
+    cheapest_first = work()
+    monkeypatch.setattr(ordering, "LARGE", 0)
+    monkeypatch.setattr(ordering, "_PIECE", 200)
+    assert work() < 0.9 * cheapest_first
+
+
 def in_numpy(program, x, v, width):
     """Run a program as an accelerator does: a chunk reads everything before it writes."""
     x, parts = x.copy(), [steps for steps in (program.singles, program.products) if steps]
@@ -123,7 +146,10 @@ def in_numpy(program, x, v, width):
 @settings(max_examples=150)
 @given(st.integers(0, 10**6), st.integers(2, 120), st.booleans(), st.sampled_from([0, 2, 5, 99]))
 def test_the_steps_of_a_level_can_run_side_by_side(seed, nodes, symmetric, degree):
-    with mock.patch.multiple(pattern, CORE_UPDATES=0, CORE_DEGREE=degree, _DISTRICT=16):
+    with (
+        mock.patch.multiple(pattern, CORE_UPDATES=0, CORE_DEGREE=degree, _DISTRICT=16),
+        mock.patch.multiple(ordering, LARGE=seed % 2 * nodes, _PIECE=1 + seed % 9),
+    ):
         operator, matrix, vector = random_system(seed, nodes, symmetric)
     plan, (forward, backward, ground) = operator.plan, map(np.asarray, jax.tree.leaves(operator))
     given = np.concatenate([[0, 1], forward, backward[plan.directed], ground[plan.grounded]])
