@@ -196,7 +196,7 @@ class NetworkBuilder:
                 f'Valve "{name}": a GPV needs a curve, and only a PCV may also have one.'
             )
         units = self._units
-        setting /= setting_scale(units, ValveKind.__members__.get(kind.upper()))
+        setting = setting / setting_scale(units, ValveKind.__members__.get(kind.upper()))
         self._edition.override_ranges(name, "OPEN" if kind == "GPV" else setting)
         if status != "active":
             self._add("STATUS", name, status.upper())

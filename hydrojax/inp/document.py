@@ -3,8 +3,7 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from hydrojax.errors import InpError, suggestion
@@ -33,6 +32,25 @@ class Block:
     last: int
 
 
+@dataclass(slots=True)
+class _Checking:
+    """It is entered for every row, where `contextmanager` would cost as much as the reading."""
+
+    faults: list[tuple[int, str]]
+    row: Row
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, fault: object, traceback: object) -> bool:
+        if not isinstance(fault, Fault):
+            return False
+        odd = any(space in token for token in self.row.tokens for space in "\xa0\u3000")
+        hint = " The line has a no-break or wide space. Retype it as a plain one." * odd
+        self.faults.append((self.row.line, f"{fault}{hint}"))
+        return True
+
+
 class Document:
     """The rows of a file by section, whatever order and however often the sections appear."""
 
@@ -48,7 +66,8 @@ class Document:
         self._split()
 
     def _split(self) -> None:
-        section = None
+        # Ids and sizes recur, and one copy of each will do.
+        section, shared = None, {}
         for number, line in enumerate(self.lines, start=1):
             content, _, comment = line.partition(";")
             tokens = words(content)
@@ -74,6 +93,7 @@ class Document:
             elif section in _READ and section != "TITLE" and not tokens[0]:
                 self.faults.append((number, 'the line begins with "", which names nothing.'))
             elif section in _READ:
+                tokens = [shared.setdefault(token, token) for token in tokens]
                 self.rows[section].append(Row(section, number, tokens, comment.strip()))
 
     def rows_of(self, section: str) -> list[Row]:
@@ -107,15 +127,9 @@ class Document:
             self.warnings.append((number, f"unknown section [{name}] is skipped."))
         return ""
 
-    @contextmanager
-    def checking(self, row: Row) -> Iterator[None]:
+    def checking(self, row: Row) -> "_Checking":
         """Note a `Fault` and go on, so that one reading reports them all."""
-        try:
-            yield
-        except Fault as fault:
-            odd = any(space in token for token in row.tokens for space in "\xa0\u3000")
-            hint = " The line has a no-break or wide space. Retype it as a plain one." * odd
-            self.faults.append((row.line, f"{fault}{hint}"))
+        return _Checking(self.faults, row)
 
     def each(self, section: str, read: Callable[[Row], object]) -> None:
         for row in self.rows[section]:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from hydrojax.inp.document import Document
-from hydrojax.inp.row import Fault, Number, Row
+from hydrojax.inp.row import Fault, Number, Numbers, Row
 from hydrojax.network.topology import Curves, Options
 from hydrojax.network.units import Units
 
 Points = list[tuple[float, float]]
+_MANY = ("length", "diameter", "roughness", "minor_loss", "elevation", "base_demand")
 
 
 class Draft:
@@ -19,7 +20,7 @@ class Draft:
 
     def __init__(self, document: Document) -> None:
         self.document = document
-        self.numbers: dict[str, Any] = defaultdict(list)
+        self.numbers: dict[str, Any] = defaultdict(list, {key: Numbers() for key in _MANY})
         self.fields: dict[str, Any] = {}
         self.units = Units()
         self.options = Options()

@@ -44,7 +44,10 @@ class Edition:
             concrete_values(net, parameter_arrays(self.draft), net.source.name, "NetworkBuilder")
             check_connections(self.draft, net.topology)
         self.patch = Patch(self.draft.document)
-        self._ranges = [row for row in self.patch.rows("STATUS") if is_range(row)]
+        self._ranges = {
+            section: [row for row in self.patch.rows(section) if is_range(row)]
+            for section in ("STATUS", "REACTIONS")
+        }
 
     def check_id(self, name: str) -> None:
         if not name or set(name) & set(';"\r\n'):
@@ -72,7 +75,7 @@ class Edition:
 
     def override_ranges(self, link: str, status: str | float) -> None:
         """Keep a new link out of the reach of a row of [STATUS] that has a range of ids."""
-        if any(in_range(link, *row.tokens[:2]) for row in self._ranges):
+        if any(in_range(link, *row.tokens[:2]) for row in self._ranges["STATUS"]):
             self.patch.add("STATUS", link, status)
 
     def remove(self, noun: Noun, name: str) -> None:
@@ -82,7 +85,7 @@ class Edition:
         self._lineage.remove(noun, name)
 
     def split(self, row: Row, junction: str, pipe: str, fraction: float) -> None:
-        split(self.patch, row, junction, pipe, fraction)
+        split(self.patch, row, junction, pipe, fraction, self._ranges["REACTIONS"])
         self.override_ranges(pipe, "OPEN")
         self._lineage.split(row.tokens[0], pipe, fraction)
 

@@ -33,17 +33,20 @@ def read_demands(draft: Draft) -> None:
             )
 
     document.each("DEMANDS", read)
-    entries = []
+    nodes, patterns, categories = [], [], []
     for node, row in enumerate(draft.node_rows[:junctions]):
         with document.checking(row):
             row.fill(2, "0")
             own = demand(row, 2, "")
             # Rows in [DEMANDS] replace the demand on the junction's own row.
-            entries += [(node, *entry) for entry in listed.get(node, [own])]
-    draft.fields["demand_junction"] = indices([entry[0] for entry in entries])
-    draft.numbers["base_demand"] = [entry[1] for entry in entries]
-    draft.fields["demand_pattern"] = indices([entry[2] for entry in entries])
-    draft.fields["demand_categories"] = tuple(entry[3] for entry in entries)
+            for base, pattern, category in listed.get(node, [own]):
+                draft.numbers["base_demand"].append(base)
+                nodes.append(node)
+                patterns.append(pattern)
+                categories.append(category)
+    draft.fields["demand_junction"] = indices(nodes)
+    draft.fields["demand_pattern"] = indices(patterns)
+    draft.fields["demand_categories"] = tuple(categories)
 
 
 def emitter_scale(units: Units, exponent: float) -> float:

@@ -95,7 +95,8 @@ class Patch:
 
     def text(self) -> str:
         lines = list(self.document.lines)
-        newline = _ending(lines[0]) or "\n"
+        newline, mark = _ending(lines[0]) or "\n", "\ufeff" * lines[0].startswith("\ufeff")
+        lines[0] = lines[0].removeprefix(mark)
         for row in {*self._changed, *self.dropped, *self._remarks}:
             if row.line:
                 old = lines[row.line - 1]
@@ -103,7 +104,7 @@ class Patch:
                 if row in self._remarks:
                     new = f";{self._remarks[row]}: {old.strip()}{_ending(old) or newline}{new}"
                 lines[row.line - 1] = new
-        pieces, at = [], 0
+        pieces, at = [mark], 0
         for after, is_new, section in sorted(self._places(), key=lambda place: place[:2]):
             head, at = "".join(lines[at:after]), after
             if head and not head.endswith(("\n", "\r")):

@@ -16,7 +16,7 @@ from hydrojax.inp.links import read_links
 from hydrojax.inp.nodes import read_nodes
 from hydrojax.inp.options import read_options
 from hydrojax.inp.outflows import read_demands, read_emitters, read_leakage
-from hydrojax.inp.row import Number
+from hydrojax.inp.row import Number, Numbers
 from hydrojax.inp.rules import read_rules
 from hydrojax.inp.series import read_curves, read_patterns
 from hydrojax.inp.times import read_times
@@ -115,6 +115,8 @@ def parameter_arrays(draft: Draft) -> dict[str, np.ndarray]:
         numbers = draft.numbers[name]
         if isinstance(numbers, Number):
             arrays[name] = np.array(numbers.value)
+        elif isinstance(numbers, Numbers):
+            arrays[name] = np.array(numbers.values)
         elif name in _TABLES:
             width, padding = _TABLES[name]
             arrays[name] = np.full((len(numbers), max([width, *map(len, numbers)])), padding)

@@ -3,11 +3,12 @@
 import math
 import operator
 import re
-from collections.abc import Mapping
+from array import array
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
 from itertools import islice
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from hydrojax.network.params import Sign
 
@@ -37,6 +38,28 @@ class Number(NamedTuple):
     is_time: bool = False
 
 
+class Numbers(Sequence[Number]):
+    """A parameter with one unit and a number for each pipe or junction, in far less memory than a
+    list of them."""
+
+    def __init__(self) -> None:
+        self.values, self._columns = array("d"), array("B")
+        self._rows: list[Row | None] = []
+        self._scale = 1.0
+
+    def append(self, number: Number) -> None:
+        self.values.append(number.value)
+        self._rows.append(number.row)
+        self._columns.append(number.column)
+        self._scale = number.scale
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Any) -> Any:
+        return Number(self.values[index], self._rows[index], self._columns[index], self._scale)
+
+
 @dataclass(slots=True, eq=False)
 class Row:
     """The tokens of a line. `line` is 0 for a row that the file left out altogether.
@@ -64,7 +87,8 @@ class Row:
     def insert(self, index: int, token: str) -> None:
         taken = self._taken()
         self.taken = _shared((*taken[:index], 0, *taken[index:]))
-        self.tokens.insert(index, token)
+        # `list.insert` would leave room to spare in every row.
+        self.tokens = self.tokens[:index] + [token] + self.tokens[index:]  # noqa: RUF005
 
     def fill(self, index: int, default: str) -> None:
         """Give an optional column its default if the row ends just before it."""

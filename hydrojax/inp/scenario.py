@@ -17,7 +17,7 @@ def shut_links(
     topology: Topology, in_service: Float[np.ndarray, " link"], name: str
 ) -> Bool[np.ndarray, " link"]:
     """The links that are out of service, if EPANET can treat them as we do."""
-    for link in np.flatnonzero((in_service != 0) & (in_service != 1)):
+    for link in np.flatnonzero((in_service != 0) & (in_service != 1)).tolist():
         raise InpError(
             f"{name}: {topology.describe_link(link)} is throttled, with an `in_service` of "
             f"{in_service[link]:g}. In EPANET it is open or closed: give 0 or 1, or add a TCV."

@@ -13,7 +13,9 @@ from hydrojax.inp.row import Fault, Row
 _END, _LENGTH, _MINOR_LOSS = 2, 3, 6
 
 
-def split(patch: Patch, row: Row, junction: str, pipe: str, fraction: float) -> None:
+def split(
+    patch: Patch, row: Row, junction: str, pipe: str, fraction: float, reaction_ranges: list[Row]
+) -> None:
     """`pipe` is the second part. It starts at `junction`, whose own row is left to the caller."""
     name, start, end, _, diameter, roughness = row.tokens[:6]
     _share_map(patch, row, junction, pipe, fraction)
@@ -28,7 +30,7 @@ def split(patch: Patch, row: Row, junction: str, pipe: str, fraction: float) -> 
     # Leakage and reactions go by length, so the same coefficients serve both parts.
     for leak in patch.naming(name, "LEAKAGE")[-1:]:
         patch.add("LEAKAGE", pipe, *leak.tokens[1:3])
-    ranges = [r for r in patch.rows("REACTIONS") if is_range(r) and in_range(name, *r.tokens[1:3])]
+    ranges = [r for r in reaction_ranges if in_range(name, *r.tokens[1:3])]
     own = [r for r in patch.naming(name, "REACTIONS", column=1) if len(r.tokens) == 3]
     for reaction in sorted(ranges + own, key=lambda r: r.line or np.inf):
         if reaction.word(0).startswith(("BULK", "WALL")):

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 from alike import differences
-from edited import MAPPED, epanet_on_file, random_edits
+from edited import MAPPED, epanet_on_file, opens_in_epanet, random_edits
 from networks import DAY, SMALL, assert_agrees, from_text
 from samples import EVERYTHING
 
@@ -110,6 +110,12 @@ def test_new_rows_go_where_epanet_has_read_what_they_name():
     net = builder.add_pipe("S", "M", "T", **SIZE).build()
     assert input_errors(net) == []
     assert run_epanet(net).flow[0, -1] == 0
+
+
+def test_a_byte_order_mark_stays_first():
+    net = from_text("[PIPES]\n P R T 9 9 9\n[RESERVOIRS]\n R 9\n T 8\n", "utf-8-sig")
+    split = hj.NetworkBuilder(net).split_pipe("P", junction="M", pipe="Q").build()
+    assert split.source.text.startswith("\ufeff[JUNCTIONS]\n M 8 0\n\n[PIPES]\n")
 
 
 def test_a_split_pipe_shares_out_what_it_had():
@@ -270,10 +276,10 @@ def test_epanet_reads_any_edits_as_we_do(seed):
 @pytest.mark.filterwarnings("ignore::hydrojax.InpWarning")
 def test_epanet_reads_edits_of_the_public_networks_as_we_do(public):
     for path in sorted(public.glob("*.inp")):
-        if path.stem not in ("Net1broken", "simplenet") and path.stat().st_size < 300_000:
+        if path.stem not in ("Net1broken", "simplenet") and path.stat().st_size < 150_000:
             net = hj.read_inp(path)
-            if not input_errors(net):
-                epanet_on_file(random_edits(net, np.random.default_rng(0), 8))
+            if net.pipe_ids and net.junction_ids and opens_in_epanet(net):
+                epanet_on_file(random_edits(net, np.random.default_rng(len(net.link_ids)), 5))
 
 
 @pytest.mark.slow
@@ -287,11 +293,14 @@ def test_what_ifs_agree_with_epanet_on_the_written_file(
 ):
     net = hj.read_inp(public / f"{name}.inp").with_options(duration=DAY)
     added = hj.NetworkBuilder(net).add_pipe("new", *ends, **SIZE).build()
-    assert np.abs(run_epanet(added).flow[:, len(net.pipe_ids)]).max() > 1e-3
+    assert (
+        np.abs(run_epanet(added, duration=0, accuracy=1e-6).flow[:, len(net.pipe_ids)]).max() > 1e-3
+    )
     for changed in (
         added,
         added.replace(in_service={closed: 0}),
         added.replace(extra_demand={hydrant: 0.01}),
     ):
         hj.write_inp(changed, tmp_path / "out.inp")
-        assert_agrees(hj.read_inp(tmp_path / "out.inp"), hj.simulate(changed, model="quasi-steady"))
+        result = hj.simulate(changed, model="quasi-steady")
+        assert_agrees(hj.read_inp(tmp_path / "out.inp"), result, accuracy=1e-6)

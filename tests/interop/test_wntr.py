@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 from alike import differences
+from edited import epanet_on_file
 from networks import SMALL, from_text
 
 import hydrojax as hj
@@ -98,3 +99,10 @@ def test_every_shared_file_that_wntr_opens_comes_through_as_read_inp_gives_it(pu
             found[path.stem] = differing
     assert found == {}
     assert compared > 100
+
+
+def test_a_model_that_was_handed_over_can_be_edited(load):
+    builder = hj.NetworkBuilder(hj.from_wntr(load(SMALL.replace("LPS", "GPM"))))
+    net = builder.split_pipe("P1", junction="M", pipe="Q", fraction=0.2).remove_link("P2").build()
+    np.testing.assert_allclose(net.params.length, [100 * 0.3048, 400 * 0.3048], rtol=1e-6)
+    epanet_on_file(net)

@@ -5,8 +5,9 @@ import ctypes
 import numpy as np
 
 import hydrojax as hj
-from hydrojax.studies.judge.epanet import as_saved
-from hydrojax.studies.judge.toolkit import LinkValue, NodeValue, loaded
+from hydrojax.errors import EpanetError
+from hydrojax.studies.judge.epanet import as_saved, input_errors
+from hydrojax.studies.judge.toolkit import LinkValue, NodeValue, loaded, opened
 
 # The lines marked "goes" belong to junction 1, tank W, pipes 1 and P7, and pump U2.
 MAPPED = """\
@@ -168,6 +169,14 @@ def _random_edit(net, rng, name):
         lambda b: b.add_valve(name, one, two, kind="TCV", diameter=0.1, status="closed"),
     ]
     return edits[rng.integers(len(edits))]
+
+
+def opens_in_epanet(net):
+    try:
+        with opened(net.source):
+            return not input_errors(net)
+    except EpanetError:
+        return False
 
 
 def epanet_on_file(net):
