@@ -25,6 +25,7 @@ from hydrojax.network.network import Network, is_concrete
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.operate.commands import REGULATING
+from hydrojax.physics.gates import devices_at
 from hydrojax.physics.problem import Inertia, Mode, Storage, free_nodes
 from hydrojax.physics.residual import link_balance, needed_head
 from hydrojax.physics.system import LinkArray, LinkMask, NodeArray, System
@@ -206,9 +207,8 @@ def linear_model(
 
     def balance(setting: LinkArray) -> LinkArray:
         problem = with_terms(problem_at(system, state, setting), inertia, storage)
-        return link_balance(
-            problem, point, point.flow, needed_head(problem, point.flow), start, end
-        )
+        needed = needed_head(problem, point.flow, point.shut)
+        return link_balance(problem, needed, point.head, devices_at(system, point))
 
     problem = with_terms(problem_at(system, state), inertia, storage)
     jacobian, drive = Jacobian(problem, point), -slope_of(balance, state.setting)
@@ -218,10 +218,10 @@ def linear_model(
     if regulators == "open":
         resistance = jnp.abs(start - end) / (point.flow**2 + _STAGNANT**2)
         slope = jnp.maximum(2 * resistance * jnp.abs(point.flow), 1e-6)
-        ones = jnp.ones_like(slope)
+        ones, own = jnp.ones_like(jacobian.start_weight), system.at_devices(held)
         where = lambda j: (j.slope, j.start_weight, j.end_weight)  # noqa: E731
-        fields = zip((slope, ones, ones), where(jacobian), strict=True)
-        jacobian = eqx.tree_at(where, jacobian, [jnp.where(held, new, old) for new, old in fields])
+        fields = zip((held, own, own), (slope, ones, ones), where(jacobian), strict=True)
+        jacobian = eqx.tree_at(where, jacobian, [jnp.where(*choice) for choice in fields])
         is_input, held = is_input & ~held, jnp.zeros_like(held)
 
     reached = _supplied(topology, ~point.shut)
@@ -237,7 +237,7 @@ def linear_model(
     scale = jnp.where(held & topology.is_valve(ValveKind.FCV), jacobian.slope, 1.0)
     kappa, from_start, from_end, exact_drive = (
         jnp.where(held, jnp.round(row / scale), row)
-        for row in (jacobian.slope, jacobian.start_weight, jacobian.end_weight, drive)
+        for row in (jacobian.slope, *jacobian.weights, drive)
     )
     ones = jnp.ones_like(kappa)
     entries = jnp.concatenate([-kappa, -jacobian.ground, from_start, -from_end, -ones, ones])

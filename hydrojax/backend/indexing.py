@@ -37,6 +37,17 @@ def add_at(
     )
 
 
+def set_at(
+    values: Shaped[Array, " n"], index: Int[np.ndarray, " k"], new: Shaped[Array, " k"]
+) -> Shaped[Array, " n"]:
+    """`values.at[index].set(new)`, for distinct indices. It takes a kernel of its own, which works
+    in place, and so suits a few changes to a long array."""
+    if not index.size:
+        return values
+    rows, new = index.astype(np.int32)[:, None], new.astype(values.dtype)
+    return lax.scatter(values, rows, new, _SCATTER, unique_indices=True, mode=_IN_BOUNDS)
+
+
 def max_at(
     highest: Shaped[Array, " n"], index: Int[np.ndarray | Array, " k"], values: Shaped[Array, " k"]
 ) -> Shaped[Array, " n"]:
@@ -59,8 +70,8 @@ def patch(
 def put(
     values: Shaped[Array, " n"], index: Int[np.ndarray, " k"], new: Shaped[Array, " k"]
 ) -> Shaped[Array, " n"]:
-    """`values.at[index].set(new)`, for rising indices. It fuses with what comes next."""
-    if not index.size or index[-1] - index[0] < len(index):
+    """`values.at[index].set(new)`, for distinct indices. It fuses with what comes next."""
+    if (np.diff(index) == 1).all():
         return patch(values, slice(index[0], index[-1] + 1), new) if index.size else values
     source = np.full(len(values), -1)
     source[index] = np.arange(len(index))

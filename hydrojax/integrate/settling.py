@@ -121,7 +121,7 @@ def settle(
     inflow = system.tank_inflow(jnp.where(point.shut, 0.0, point.flow))
     if problem.gated:
         inflow = jnp.where(held(point), 0.0, inflow)
-    fault = before.fault.note_solve(problem, found.root, time).note_dry(problem, inflow, time)
+    fault = before.fault.note_solve(problem, found.root, time, inflow)
     meter = meter_rates(problem, point, system.multipliers(time))
     return dataclasses.replace(
         before,
@@ -207,7 +207,7 @@ def _obey_pressure_controls(
         return _Turn(root, turn.winners, winners, opened, changed, cut_off, turn.rounds + 1)
 
     none, yes = jnp.full(command.shape[1], NONE, jnp.int32), jnp.array(True)
-    root = Root(before.point, yes, jnp.zeros_like(reopened))
+    root = Root(before.point, yes, jnp.zeros(len(operation.system.layout.devices), bool), yes)
     first = _Turn(root, none, none, reopened, none == NONE, yes, jnp.zeros((), int))
     last = lax.while_loop(unfinished, solve_and_act, first)
     return Found(last.root, last.obeyed, last.changed)

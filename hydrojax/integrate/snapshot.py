@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, Int
 
 from hydrojax.integrate.unrest import Chatter, Swing, first_time
 from hydrojax.operate.commands import Command
+from hydrojax.physics.gates import devices_at
 from hydrojax.physics.patterns import Time, patterned
 from hydrojax.physics.problem import Limits, Point, Problem
 from hydrojax.physics.pumps import PumpArray, efficiency, water_power
-from hydrojax.physics.status import head_drop
 from hydrojax.physics.system import LinkArray
 from hydrojax.physics.tanks import TankArray
 from hydrojax.solve.fault import Fault
@@ -72,7 +72,7 @@ class Moment(NamedTuple):
     in_force: Command | None = None
     factors: Float[Array, " pattern+1"] | None = None
     limits: Limits | None = None
-    fluttering: Int[Array, " link"] | None = None
+    fluttering: Int[Array, " device"] | None = None
 
     @classmethod
     def of(cls, y: Snapshot, time: Time) -> "Moment":
@@ -97,7 +97,8 @@ def pump_duty(problem: Problem, point: Point) -> tuple[PumpArray, PumpArray]:
         return problem.speed, problem.speed
     flow, running = point.flow[pumps], ~point.shut[pumps]
     ratio = efficiency(topology, problem.system.params, jnp.abs(flow), problem.speed)
-    power = water_power(topology, flow, head_drop(problem, point)[pumps]) / ratio
+    drop = devices_at(problem.system, point).drop[problem.system.layout.pumps]
+    power = water_power(topology, flow, drop) / ratio
     return jnp.where(running, power, 0.0), jnp.where(running, ratio, 0.0)
 
 

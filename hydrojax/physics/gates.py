@@ -12,16 +12,18 @@ This is what shutting and opening those links comes to, as it is done ever more 
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from hydrojax.backend.indexing import add_at, patch, take
 from hydrojax.physics.constants import HEAD_TOLERANCE
-from hydrojax.physics.problem import Limits, Passage, Point, Problem, shut_resistance
+from hydrojax.physics.problem import Devices, Limits, Passage, Point, Problem, shut_resistance
 from hydrojax.physics.system import (
+    DeviceArray,
+    DeviceMask,
     EndArray,
     EndMask,
     LinkArray,
-    LinkMask,
     NodeArray,
     System,
     TankMask,
@@ -50,16 +52,24 @@ def behind_gate(system: System, point: Point, if_open: bool = False) -> EndMask:
     return jnp.where(layout.passing[layout.tank_of_link], taking_past, jnp.abs(passage) == 1)
 
 
-def at_ends(
-    system: System, point: Point, head: NodeArray, if_open: bool = False
-) -> tuple[LinkArray, LinkArray]:
-    """The head that each link has at its start and at its end, or would have `if_open`."""
-    start, end = system.at_ends(head)
+def devices_at(system: System, point: Point, if_open: bool = False) -> Devices:
+    """With the head that each has at its start and at its end, or would have `if_open`."""
+    topology, links = system.topology, system.layout.devices
+    start, end = take(point.head, topology.start[links]), take(point.head, topology.end[links])
+    if point.gate is not None:
+        behind = behind_gate(system, point, if_open)
+        lost = system.on_devices(jnp.where(behind, system.at_tank_ends(point.gate), 0.0))
+        start, end = start + lost[0], end + lost[1]
+    return Devices(take(point.flow, links), take(point.mode, links), start, end)
+
+
+def at_ends(system: System, point: Point) -> tuple[LinkArray, LinkArray]:
+    """The head that each link has at its start and at its end."""
+    start, end = system.at_ends(point.head)
     if point.gate is None:
         return start, end
-    lost = jnp.where(behind_gate(system, point, if_open), system.at_tank_ends(point.gate), 0.0)
-    at_start, at_end = system.on_links(lost)
-    return start + at_start, end + at_end
+    devices = devices_at(system, point)
+    return system.with_devices(start, devices.start), system.with_devices(end, devices.end)
 
 
 def at_limits(problem: Problem, point: Point, head: NodeArray) -> NodeArray:
@@ -69,18 +79,17 @@ def at_limits(problem: Problem, point: Point, head: NodeArray) -> NodeArray:
     return patch(head, where, jnp.where(held(point), limit, head[where]))
 
 
-def gate_balance(problem: Problem, point: Point) -> TankArray:
+def gate_balance(problem: Problem, point: Point, inflow: TankArray) -> TankArray:
     """The gates' rows. One seeps as a shut link does, so that it always has a head."""
     assert point.gate is not None
     least, most = _intake(problem)
-    taken = jnp.where(point.passage == Passage.FULL, most, least)
-    lacking = taken - problem.system.tank_inflow(point.flow)
+    lacking = jnp.where(point.passage == Passage.FULL, most, least) - inflow
     seepage = point.gate / shut_resistance(problem.inertia)
     return jnp.where(held(point), lacking + seepage, point.gate)
 
 
-def ways(problem: Problem, point: Point) -> tuple[LinkMask, LinkMask]:
-    """Whether each link may carry water forward, and backward.
+def ways(problem: Problem, point: Point) -> tuple[DeviceMask, DeviceMask]:
+    """Whether each device may carry water forward, and backward.
 
     While a tank is held, its links must shut before they turn round, since their heads then jump.
     """
@@ -94,12 +103,13 @@ def ways(problem: Problem, point: Point) -> tuple[LinkMask, LinkMask]:
     return problem.forward & ~onward, problem.backward & ~back
 
 
-def facing(system: System, point: Point, push: LinkArray) -> Point:
+def facing(system: System, point: Point, push: DeviceArray) -> Point:
     """`point`, as its links' next modes should see it: each shut link turned the way of its `push`,
     and no gate adding head."""
     assert point.gate is not None and point.passage is not None and point.leaving is not None
-    shut = take(point.shut, system.layout.tank_links)
-    leaving = jnp.where(shut, system.into_tanks(push), system.into_tanks(point.flow)) < 0
+    layout = system.layout
+    shut, pushed = take(point.shut, layout.tank_links), take(push, layout.tank_devices)
+    leaving = jnp.where(shut, pushed * layout.into_tank, system.into_tanks(point.flow)) < 0
     leaving = jnp.where(system.at_tank_ends(held(point)) & ~shut, point.leaving, leaving)
     gate = jnp.where(point.gate * point.passage > 0, point.gate, 0.0)
     return dataclasses.replace(point, gate=gate, leaving=leaving)
@@ -109,7 +119,7 @@ def passages(problem: Problem, point: Point) -> TankArray:
     """The passage that each tank should have. For steady flow, see `unbarred` too."""
     assert point.gate is not None and point.passage is not None
     (full, empty), was, (least, most) = problem.limits, point.passage, _intake(problem)
-    inflow, receives = problem.system.tank_inflow(point.flow), _receives(problem, point)
+    inflow, receives = _traffic(problem, point)
     trickle = problem.flow_tolerance / 100
     reaching = jnp.where(full & (inflow > most + trickle), Passage.FULL, Passage.FREE)
     reaching = jnp.where(empty & (inflow < least - trickle), Passage.EMPTY, reaching)
@@ -127,13 +137,13 @@ def unbarred(problem: Problem, point: Point) -> TankMask:
     off a demand.
     """
     barred = (point.passage == Passage.BARRED) & problem.system.layout.passing
-    return barred & _receives(problem, point)
+    return barred & _traffic(problem, point)[1]
 
 
 def with_gates(system: System, point: Point, limits: Limits) -> Point:
     """`point`, with the gates that its flows imply, and no head lost in them as yet."""
     into = system.into_tanks(jnp.where(point.shut, 0.0, point.flow))
-    inflow, through = system.tank_inflow(point.flow), _sum_by_tank(system, jnp.abs(into))
+    inflow, (through,) = system.tank_inflow(point.flow), _sums_by_tank(system, jnp.abs(into))
     balanced = (jnp.abs(inflow) <= _BALANCED) & (through > _BALANCED)
     passage = jnp.where(balanced, 1.0 * limits.full - limits.empty, Passage.FREE)
     return dataclasses.replace(
@@ -151,15 +161,21 @@ def _intake(problem: Problem) -> tuple[Array, Array]:
     return storage.rate * low, storage.rate * high
 
 
-def _receives(problem: Problem, point: Point) -> TankMask:
-    """Whether water enters an empty tank, or leaves a full one."""
+def _traffic(problem: Problem, point: Point) -> tuple[TankArray, TankMask]:
+    """Each tank's net inflow, and whether water enters an empty one or leaves a full one."""
     system, (full, empty) = problem.system, problem.limits
-    into = system.into_tanks(jnp.where(point.shut, 0.0, point.flow))
-    demand, trickle = system.params.tank_demand, problem.flow_tolerance
-    entering = _sum_by_tank(system, jnp.maximum(into, 0.0)) - demand
-    leaving = _sum_by_tank(system, jnp.maximum(-into, 0.0)) + demand
-    return (empty & (entering > trickle)) | (full & (leaving > trickle))
+    every = system.into_tanks(point.flow)
+    into = jnp.where(take(point.shut, system.layout.tank_links), 0.0, every)
+    net, entering, leaving = (
+        total - system.params.tank_demand
+        for total in _sums_by_tank(system, every, jnp.maximum(into, 0.0), jnp.minimum(into, 0.0))
+    )
+    trickle = problem.flow_tolerance
+    return net, (empty & (entering > trickle)) | (full & (leaving < -trickle))
 
 
-def _sum_by_tank(system: System, values: EndArray) -> TankArray:
-    return add_at(jnp.zeros_like(system.tanks.area), system.layout.tank_of_link, values)
+def _sums_by_tank(system: System, *values: EndArray) -> list[TankArray]:
+    """In one pass."""
+    tanks, count = len(system.tanks.area), len(values)
+    places = np.add.outer(tanks * np.arange(count), system.layout.tank_of_link).ravel()
+    return jnp.split(add_at(jnp.zeros(count * tanks), places, jnp.concatenate(values)), count)

@@ -20,7 +20,16 @@ from hydrojax.physics.constants import (
 from hydrojax.physics.outlets import OutletArray, Outlets
 from hydrojax.physics.patterns import junction_demand, patterned
 from hydrojax.physics.pumps import PumpArray
-from hydrojax.physics.system import EndArray, LinkArray, LinkMask, NodeArray, System, TankMask
+from hydrojax.physics.system import (
+    DeviceArray,
+    DeviceMask,
+    EndArray,
+    LinkArray,
+    LinkMask,
+    NodeArray,
+    System,
+    TankMask,
+)
 from hydrojax.physics.tanks import TankArray
 from hydrojax.physics.valves import Valves, throttling
 
@@ -54,9 +63,12 @@ class Rows(NamedTuple):
 
 
 class Modes(NamedTuple):
-    """All that selects the equations. `leaving` is 1 at the ends by which water leaves a tank."""
+    """All that selects the equations. `leaving` is 1 at the ends by which water leaves a tank.
 
-    link: LinkArray
+    A search for modes has only the devices in its `link`.
+    """
+
+    link: LinkArray | DeviceArray
     outlet: OutletArray
     passage: TankArray | None = None
     leaving: EndArray | None = None
@@ -94,7 +106,24 @@ class Point(eqx.Module):
 
     @property
     def shut(self) -> LinkMask:
-        return (self.mode == Mode.CLOSED) | (self.mode == Mode.STALLED)
+        return is_shut(self.mode)
+
+
+class Devices(NamedTuple):
+    """What a point has for the devices: flows, modes, and the heads at their two ends."""
+
+    flow: DeviceArray
+    mode: DeviceArray
+    start: DeviceArray
+    end: DeviceArray
+
+    @property
+    def drop(self) -> DeviceArray:
+        return self.start - self.end
+
+
+def is_shut(mode: Array) -> Array:
+    return (mode == Mode.CLOSED) | (mode == Mode.STALLED)
 
 
 class Channels(eqx.Module):
@@ -130,8 +159,8 @@ class Storage(eqx.Module):
 class Problem(eqx.Module):
     """Without `inertia` flows are steady, and without `storage` tanks hold their heads.
 
-    Unless it is `gated`, tanks at their `limits` are always barred, and `forward` and `backward`
-    take account of that.
+    `forward` and `backward` are the ways that each device may carry water. Unless the problem is
+    `gated`, tanks at their `limits` are always barred, and these take account of that.
     """
 
     system: System
@@ -146,8 +175,9 @@ class Problem(eqx.Module):
     speed: PumpArray
     stalling_flow: PumpArray
     throttle: LinkArray
-    forward: LinkMask
-    backward: LinkMask
+    told_open: LinkMask
+    forward: DeviceMask
+    backward: DeviceMask
     target: Float[Array, " regulator"]
     regulating: Float[Array, " regulator"]
 
@@ -180,16 +210,17 @@ class Problem(eqx.Module):
         self.valves = Valves(topology, params, setting[valves], channels.regulating[valves])
         shut = shut_resistance(inertia)
         self.throttle = throttling(opening, system.half_open_resistance, shut)
+        self.told_open = opening > 0
         self.forward, self.backward = _directions(system, channels)
         if not gated:
             onward, back = system.barring(*map(system.at_tank_ends, limits))
             self.forward, self.backward = self.forward & ~onward, self.backward & ~back
 
-        links, kind = layout.regulators, layout.regulator_kind
+        links, kind = layout.regulator_links, layout.regulator_kind
         held_node = np.where(kind == ValveKind.PRV, topology.end[links], topology.start[links])
         datum = jnp.where(kind == ValveKind.FCV, 0.0, take(system.elevation, held_node))
-        self.target = datum + setting[links]
-        self.regulating = channels.regulating[links] * layout.is_regulator[links]
+        self.target = datum + take(setting, links)
+        self.regulating = take(channels.regulating, links)
 
     @property
     def topology(self) -> Topology:
@@ -202,6 +233,11 @@ class Problem(eqx.Module):
         With inertia it is far higher, because a step's heads may hold a real impulse.
         """
         return IMPOSSIBLE_HEAD * shut_resistance(self.inertia) / SHUT_RESISTANCE
+
+    @property
+    def has_uneven_links(self) -> bool:
+        """Whether any link can answer to other than the difference of its nodes' heads."""
+        return self.gated or bool(self.system.layout.regulator_kind.size)
 
     @property
     def flow_tolerance(self) -> float:
@@ -223,11 +259,11 @@ def free_nodes(topology: Topology, tanks: bool) -> Bool[np.ndarray, " node"]:
     return free
 
 
-def _directions(system: System, channels: Channels) -> tuple[LinkMask, LinkMask]:
-    """Whether each link may carry water forward, and backward."""
-    topology, layout = system.topology, system.layout
-    is_pump = np.zeros(len(topology.link_ids), dtype=bool)
-    is_pump[topology.pumps] = True
-    forward = (channels.opening > 0) & (~is_pump | (channels.setting > 0))
-    checking = topology.is_valve(ValveKind.PRV, ValveKind.PSV) & (channels.regulating > 0)
+def _directions(system: System, channels: Channels) -> tuple[DeviceMask, DeviceMask]:
+    layout, at_devices = system.layout, system.at_devices
+    is_pump, holds_head = np.zeros((2, len(layout.devices)), dtype=bool)
+    is_pump[layout.pumps] = True
+    holds_head[layout.regulators] = layout.regulator_kind != ValveKind.FCV
+    forward = (at_devices(channels.opening) > 0) & (~is_pump | (at_devices(channels.setting) > 0))
+    checking = holds_head & (at_devices(channels.regulating) > 0)
     return forward, forward & ~layout.one_way & ~checking

@@ -9,19 +9,20 @@ Each row depends on few unknowns, and the functions here are elementwise in them
 `jvp` gives a whole diagonal of the Jacobian.
 """
 
-from typing import NamedTuple
+import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hydrojax.backend.indexing import add_at, patch, take
+from hydrojax.hydrojax.physics.layout import layout_of
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import LEAST_RESISTANCE
-from hydrojax.physics.gates import at_ends, at_limits, gate_balance, held
+from hydrojax.physics.gates import at_limits, devices_at, gate_balance, held
 from hydrojax.physics.outlets import OutletArray, outlet_layout
-from hydrojax.physics.problem import Mode, Point, Problem, Rows, shut_resistance
-from hydrojax.physics.system import LinkArray, NodeArray, layout_of
+from hydrojax.physics.problem import Devices, Mode, Point, Problem, Rows, shut_resistance
+from hydrojax.physics.system import DeviceArray, LinkArray, LinkMask, NodeArray
 from hydrojax.physics.valves import throttling
 
 RegulatorArray = Float[Array, " regulator"]
@@ -31,25 +32,27 @@ RegulatorArray = Float[Array, " regulator"]
 _DROOP, _GIVE = 1e-6, 1.0
 
 
-class Across(NamedTuple):
-    """For each link, the `needed_head` of its flow, and the heads at its two ends."""
+def residual(problem: Problem, point: Point) -> Rows:
+    given, point = point.head, dataclasses.replace(point, head=heads(problem, point))
+    needed, devices = (
+        needed_head(problem, point.flow, point.shut),
+        devices_at(problem.system, point),
+    )
+    rows = mass_balance(problem, point, link_balance(problem, needed, point.head, devices))
+    return rows._replace(node=jnp.where(sought(problem, point), rows.node, given - point.head))
 
-    needed: LinkArray
-    start: LinkArray
-    end: LinkArray
 
-
-def residual(problem: Problem, point: Point, across: Across | None = None) -> Rows:
-    """Give `across` if it is already known."""
-    system, head, junction = problem.system, heads(problem, point), problem.outlets.layout.junction
-    balance = system.net_outflow(point.flow) + problem.demand + storing(problem, head)
-    balance = add_at(balance, junction, problem.outlets.outflow(point.draw))
-    across = across or Across(needed_head(problem, point.flow), *at_ends(system, point, head))
+def mass_balance(problem: Problem, point: Point, link: LinkArray, flowing: bool = True) -> Rows:
+    """The `link` rows and all the others. The links count in those only if they are `flowing`."""
+    system, junction = problem.system, problem.outlets.layout.junction
+    balance, inflow = problem.demand + storing(problem, point.head), -system.params.tank_demand
+    if flowing:
+        balance, inflow = system.with_outflow(balance, point.flow), system.tank_inflow(point.flow)
     return Rows(
-        link_balance(problem, point, point.flow, *across),
-        jnp.where(sought(problem, point), balance, point.head - head),
-        outlet_balance(problem, point, point.draw, take(head, junction)),
-        gate_balance(problem, point) if problem.gated else None,
+        link,
+        add_at(balance, junction, problem.outlets.outflow(point.draw)),
+        outlet_balance(problem, point, point.draw, take(point.head, junction)),
+        gate_balance(problem, point, inflow) if problem.gated else None,
     )
 
 
@@ -66,28 +69,45 @@ def sought(problem: Problem, point: Point) -> Bool[ArrayLike, " node"]:
     return problem.free
 
 
-def needed_head(problem: Problem, flow: LinkArray, links: slice = slice(0, None)) -> Array:
-    """The head drop that open links need for a flow: to lose, and to accelerate.
-
-    A pump's is negative. `links` may be a span of valves, to leave the other laws out.
-    """
+def needed_head(problem: Problem, flow: LinkArray, shut: LinkMask) -> LinkArray:
+    """The head drop that links need for a flow: to lose it, and to accelerate it, or to force it
+    through if they are `shut`. A pump's is negative."""
     system, topology = problem.system, problem.topology
     rounding, losses = topology.units.flow_rounding, []
-    first = 0 if links.start < topology.valves.start else topology.valves.start
-    if first < topology.pipes.stop:
-        losses.append(system.pipes.loss(flow[topology.pipes] * rounding))
+    if topology.pipe_ids:
+        losses.append((topology.pipes, system.pipes.loss(flow[topology.pipes] * rounding)))
     # Curves are in the file's own units, so EPANET's rounding of those cancels.
-    if first < topology.pumps.stop and topology.pump_ids:
+    if topology.pump_ids:
         seen = flow[topology.pumps] * np.where(system.pumps.constant_power, rounding, 1.0)
-        losses.append(-system.pumps.gain(seen, problem.speed, problem.stalling_flow))
+        gain = system.pumps.gain(seen, problem.speed, problem.stalling_flow)
+        losses.append((topology.pumps, -gain))
     if topology.valve_ids:
         seen = flow[topology.valves] * np.where(topology.valve_kind == ValveKind.GPV, 1.0, rounding)
-        losses.append(problem.valves.loss(seen))
-    needed = jnp.concatenate(losses)[links.start - first :][: len(flow[links])]
-    needed += (problem.throttle[links] + LEAST_RESISTANCE) * flow[links]
+        losses.append((topology.valves, problem.valves.loss(seen)))
+    # Each kind is finished before they are joined, which then takes no pass of its own.
+    forced = shut_resistance(problem.inertia) * flow
+    return jnp.concatenate(
+        [
+            jnp.where(shut[links], forced[links], loss + _drag(problem, flow)[links])
+            for links, loss in losses
+        ]
+    )
+
+
+def needed_if_open(problem: Problem, flow: LinkArray) -> RegulatorArray:
+    """`needed_head`, for the regulators alone."""
+    topology, links = problem.topology, problem.system.layout.regulator_links
+    seen = take(flow, links) * topology.units.flow_rounding
+    loss = problem.valves.fitting_loss(seen, links - topology.valves.start)
+    return loss + take(_drag(problem, flow), links)
+
+
+def _drag(problem: Problem, flow: LinkArray) -> LinkArray:
+    """The part of `needed_head` that is linear, and alike for every kind of link."""
+    drag = (problem.throttle + LEAST_RESISTANCE) * flow
     if problem.inertia is not None:
-        needed += problem.inertia.weight[links] * (flow - problem.inertia.anchor)[links]
-    return needed
+        drag += problem.inertia.weight * (flow - problem.inertia.anchor)
+    return drag
 
 
 def excess(
@@ -100,27 +120,31 @@ def excess(
 
 
 def link_balance(
-    problem: Problem,
-    point: Point,
-    flow: LinkArray,
-    needed: LinkArray,
-    start: LinkArray,
-    end: LinkArray,
+    problem: Problem, needed: LinkArray, head: NodeArray, devices: Devices
 ) -> LinkArray:
-    """The links' rows, in metres, in the modes of `point`, given the `needed_head` of `flow`."""
-    system, shut, drop = problem.system, shut_resistance(problem.inertia), start - end
-    rows = needed - drop
-    links, kind = system.layout.regulators, system.layout.regulator_kind
-    if kind.size:
-        weight, is_open = problem.regulating, rows[links]
-        over = excess(problem, flow[links], start[links], end[links])
-        held_head = over + _DROOP * flow[links] - _GIVE * drop[links] / shut
-        active = weight * held_head + (1 - weight) * is_open
-        if (holds_flow := kind == ValveKind.FCV).any():
-            stiffness = throttling(1 - weight, system.half_open_resistance[links], shut)
-            active = jnp.where(holds_flow, is_open + stiffness * over, active)
-        rows = patch(rows, links, jnp.where(point.mode[links] == Mode.ACTIVE, active, is_open))
-    return jnp.where(point.shut, shut * flow - drop, rows)
+    """The links' rows, in metres, given the `needed_head` of their flows."""
+    system = problem.system
+    rows = needed - jnp.subtract(*system.at_ends(head))
+    if not problem.has_uneven_links:
+        return rows
+    return system.with_devices(rows, device_balance(problem, system.at_devices(needed), devices))
+
+
+def device_balance(problem: Problem, needed: DeviceArray, devices: Devices) -> DeviceArray:
+    """The devices' rows. They differ from other links' by their gates, and while they regulate."""
+    system, shut, rows = problem.system, shut_resistance(problem.inertia), needed - devices.drop
+    own, kind = system.layout.regulators, system.layout.regulator_kind
+    if not kind.size:
+        return rows
+    (flow, mode, start, end), weight = (x[own] for x in devices), problem.regulating
+    over = excess(problem, flow, start, end)
+    held_head = over + _DROOP * flow - _GIVE * (start - end) / shut
+    active = weight * held_head + (1 - weight) * rows[own]
+    if (holds_flow := kind == ValveKind.FCV).any():
+        half_open = take(system.half_open_resistance, system.layout.regulator_links)
+        stiffness = throttling(1 - weight, half_open, shut)
+        active = jnp.where(holds_flow, rows[own] + stiffness * over, active)
+    return patch(rows, own, jnp.where(mode == Mode.ACTIVE, active, rows[own]))
 
 
 def storing(problem: Problem, head: NodeArray) -> NodeArray:

@@ -4,21 +4,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from hydrojax.backend.indexing import patch, take
+from hydrojax.backend.indexing import patch, put, take
+from hydrojax.backend.reductions import fused_any
 from hydrojax.network.topology import ValveKind
 from hydrojax.physics.constants import HEAD_TOLERANCE, IMPOSSIBLE_HEAD
 from hydrojax.physics.gates import at_ends, ways
 from hydrojax.physics.outlets import OutletArray
-from hydrojax.physics.problem import Mode, Point, Problem
-from hydrojax.physics.residual import excess, needed_head
-from hydrojax.physics.system import LinkArray, LinkMask
+from hydrojax.physics.problem import Devices, Mode, Point, Problem, is_shut
+from hydrojax.physics.residual import excess, needed_if_open
+from hydrojax.physics.system import DeviceArray, DeviceMask, LinkArray, LinkMask
 
 # The most that a pump with nowhere to deliver forces through the shut links around it, in m3/s.
 _SEEPAGE = 1e-3
+# The drop along a link is made of two pressures and a difference in elevation.
+_STRANGE = IMPOSSIBLE_HEAD / 4
 
 
 def head_drop(problem: Problem, point: Point) -> LinkArray:
-    return jnp.subtract(*at_ends(problem.system, point, point.head))
+    return jnp.subtract(*at_ends(problem.system, point))
 
 
 def absurd_head(problem: Problem, point: Point) -> ArrayLike:
@@ -38,39 +41,41 @@ def _impulse(problem: Problem, point: Point) -> ArrayLike:
     )
 
 
-def link_modes(problem: Problem, point: Point, start: LinkArray, end: LinkArray) -> LinkArray:
-    """The mode that each link should have, given the flows and heads found in its present one."""
-    drop, layout, (forward, backward) = start - end, problem.system.layout, ways(problem, point)
-    mode = _one_way(problem, point, drop, forward, backward)
+def device_modes(problem: Problem, point: Point, devices: Devices) -> DeviceArray:
+    """The mode that each should have, given the flows and heads found in its present one."""
+    layout, (forward, backward) = problem.system.layout, ways(problem, point)
+    mode = _one_way(problem, devices, forward, backward)
     if problem.system.pumps.constant_power.any():
-        pumps = problem.topology.pumps
-        stalled = _stalled(problem, point, drop[pumps]) & forward[pumps]
-        mode = patch(mode, pumps, jnp.where(stalled, Mode.STALLED, mode[pumps]))
+        stalled = _stalled(problem, point, devices.drop[layout.pumps]) & forward[layout.pumps]
+        mode = patch(mode, layout.pumps, jnp.where(stalled, Mode.STALLED, mode[layout.pumps]))
     if layout.regulator_kind.size:
-        links = layout.regulators
-        mode = patch(mode, links, _regulator(problem, point, start[links], end[links], mode[links]))
+        own = layout.regulators
+        regulators = Devices(*(x[own] for x in devices))
+        mode = patch(mode, own, _regulator(problem, point, regulators, mode[own]))
     return mode
 
 
-def drive(problem: Problem, drop: LinkArray) -> LinkArray:
-    """The head that would push water forward through each link if it opened from rest."""
-    topology = problem.topology
-    lift = problem.system.pumps.gain_at_rest(problem.speed)
-    own = [jnp.zeros(len(topology.pipe_ids)), lift, -problem.valves.forced_loss]
+def drive(problem: Problem, drop: DeviceArray) -> DeviceArray:
+    """The head that would push water forward through each device if it opened from rest."""
+    system, topology, layout = problem.system, problem.topology, problem.system.layout
     if problem.inertia is not None:
-        drop += problem.inertia.weight * problem.inertia.anchor
-    return drop + jnp.concatenate(own)
+        drop += system.at_devices(problem.inertia.weight * problem.inertia.anchor)
+    if (breaks := topology.is_valve(ValveKind.PBV)[layout.devices]).any():
+        valve = np.where(breaks, layout.devices - topology.valves.start, 0)
+        drop -= jnp.where(breaks, take(problem.valves.forced_loss, valve), 0.0)
+    lift = system.pumps.gain_at_rest(problem.speed)
+    return drop + jnp.pad(lift, (layout.pumps.start, len(drop) - layout.pumps.stop))
 
 
 def _one_way(
-    problem: Problem, point: Point, drop: LinkArray, forward: LinkMask, backward: LinkMask
-) -> LinkArray:
+    problem: Problem, devices: Devices, forward: DeviceMask, backward: DeviceMask
+) -> DeviceArray:
     """Shut against flow in a barred direction, and open when pushed in an allowed one."""
-    push = drive(problem, drop)
-    barred = jnp.where(point.flow > 0, ~forward, ~backward)
-    barred &= jnp.abs(point.flow) > problem.flow_tolerance
+    push, shut = drive(problem, devices.drop), is_shut(devices.mode)
+    barred = jnp.where(devices.flow > 0, ~forward, ~backward)
+    barred &= jnp.abs(devices.flow) > problem.flow_tolerance
     pushed = (forward & (push > HEAD_TOLERANCE)) | (backward & (push < -HEAD_TOLERANCE))
-    is_open = jnp.where(point.shut, pushed | (forward & backward), ~barred & (forward | backward))
+    is_open = jnp.where(shut, pushed | (forward & backward), ~barred & (forward | backward))
     return is_open.astype(float)
 
 
@@ -85,15 +90,15 @@ def _stalled(problem: Problem, point: Point, drop: Array) -> Array:
     return (stalls | stays) & problem.system.pumps.constant_power
 
 
-def _regulator(problem: Problem, point: Point, start: Array, end: Array, passive: Array) -> Array:
+def _regulator(problem: Problem, point: Point, regulators: Devices, passive: Array) -> Array:
     """A regulator throttles just enough to keep its setting, and can never add head.
 
     `passive` is the mode that it would have as a plain check valve.
     """
-    links, kind = problem.system.layout.regulators, problem.system.layout.regulator_kind
-    was, holds_flow, drop = point.mode[links], kind == ValveKind.FCV, start - end
-    over = excess(problem, point.flow[links], start, end)
-    lacking = needed_head(problem, point.flow, links) - drop
+    kind, (flow, was, start, end) = problem.system.layout.regulator_kind, regulators
+    holds_flow, drop = kind == ValveKind.FCV, start - end
+    over = excess(problem, flow, start, end)
+    lacking = needed_if_open(problem, point.flow) - drop
     starved = (kind == ValveKind.PSV).any() and drop > absurd_head(problem, point)
     adrift = drop > 10 * problem.starving_head  # beyond even a stalling pump
 
@@ -136,18 +141,28 @@ def unsupplied(problem: Problem, point: Point) -> Bool[Array, " outlet"]:
 
 def flow_is_held(problem: Problem, point: Point) -> LinkMask:
     """The links whose flow does not answer to head: shut ones, and FCVs at their setting."""
-    links, kind = problem.system.layout.regulators, problem.system.layout.regulator_kind
+    links, kind = problem.system.layout.regulator_links, problem.system.layout.regulator_kind
     if not (holds_flow := kind == ValveKind.FCV).any():
         return point.shut
-    active = (point.mode[links] == Mode.ACTIVE) & (problem.regulating >= 1)
-    return patch(point.shut, links, point.shut[links] | (active & holds_flow))
+    mode = take(point.mode, links)
+    active = (mode == Mode.ACTIVE) & (problem.regulating >= 1) & holds_flow
+    return put(point.shut, links, is_shut(mode) | active)
 
 
-def overpowered(problem: Problem, point: Point) -> LinkMask:
+def overpowered(problem: Problem, point: Point) -> Bool[Array, " pump"]:
     """The constant-power pumps that deliver, but would need an impossible head for their power."""
     pumps = problem.topology.pumps
     beyond = ~point.shut[pumps] & (point.flow[pumps] < problem.stalling_flow)
-    return patch(jnp.zeros_like(point.shut), pumps, beyond & problem.system.pumps.constant_power)
+    return beyond & problem.system.pumps.constant_power
+
+
+def is_strange(problem: Problem, point: Point) -> Bool[Array, ""]:
+    """Whether any pressure is beyond what real networks have. If not, nothing is `starving` or
+    `unsupplied`, and that is far quicker to tell."""
+    pressure = jnp.abs(point.head - problem.system.elevation)
+    if point.gate is not None:
+        pressure += jnp.pad(jnp.abs(point.gate), (problem.topology.tanks.start, 0))
+    return fused_any(~(pressure < _STRANGE))
 
 
 def starving(problem: Problem, point: Point, drop: LinkArray, limit: ArrayLike) -> LinkMask:

@@ -3,8 +3,9 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from hydrojax.backend.indexing import take
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.network.units import FOOT
@@ -57,6 +58,11 @@ class Valves(eqx.Module):
             curve = piecewise_linear(size, curves.x, curves.y, np.where(general, curves.points, 0))
             loss = jnp.where(general, curve * flow / size, loss)
         return loss + OPEN_VALVE_RESISTANCE * flow
+
+    def fitting_loss(self, flow: Array, valves: Int[np.ndarray, " k"]) -> Float[Array, " k"]:
+        """The `loss` of some `valves`, of which none is a PBV or a GPV."""
+        size = magnitude(flow, take(self.creeping_flow, valves))
+        return take(self.resistance, valves) * flow * size + OPEN_VALVE_RESISTANCE * flow
 
 
 def _positional_resistance(topology: Topology, wide_open: Array, position: Array) -> Array:

@@ -4,14 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hydrojax.backend.indexing import patch, put
+from hydrojax.backend.indexing import put, take
 from hydrojax.integrate.snapshot import Moment
 from hydrojax.integrate.unrest import UNSEEN, Swing
 from hydrojax.network.topology import ValveKind
 from hydrojax.operate.operation import Operation
-from hydrojax.physics.gates import ways
+from hydrojax.physics.gates import devices_at, ways
 from hydrojax.physics.problem import Mode, Point, Problem
-from hydrojax.physics.status import head_drop
 from hydrojax.physics.system import NodeArray
 from hydrojax.run.alerts import Alerts
 
@@ -42,23 +41,26 @@ def _least(old: Array, new: Array) -> Array:
 def _troubles(problem: Problem, point: Point, demand: NodeArray) -> Bool[Array, " trouble"]:
     system, topology, pumps = problem.system, problem.topology, problem.topology.pumps
     negative = (point.head < system.elevation - _NEGLIGIBLE) & (demand > 0)
-    links, kind = system.layout.regulators, system.layout.regulator_kind
-    short = (kind == ValveKind.FCV) & (problem.regulating >= 1) & (problem.throttle[links] <= 0)
-    failing = point.mode == Mode.FORCED_OPEN
-    failing = patch(failing, links, failing[links] | (short & (point.mode[links] == Mode.OPEN)))
-    running = ways(problem, point)[0][pumps] & (problem.throttle[pumps] <= 0)
-    failing = patch(failing, pumps, running & point.shut[pumps])
+    layout, kind = system.layout, system.layout.regulator_kind
+    mode, throttle = (take(x, layout.regulator_links) for x in (point.mode, problem.throttle))
+    short = (kind == ValveKind.FCV) & (problem.regulating >= 1) & (throttle <= 0)
+    failing = (mode == Mode.FORCED_OPEN) | (short & (mode == Mode.OPEN))
+    valves = jnp.zeros(len(topology.valve_ids), bool)
+    valves = put(valves, layout.regulator_links - topology.valves.start, failing)
+    running = ways(problem, point)[0][layout.pumps] & (problem.throttle[pumps] <= 0)
     # Head also falls across a pump whose water is only getting under way downhill.
     fast = point.flow[pumps] > problem.speed * system.pumps.design_flow
-    beyond = running & fast & (head_drop(problem, point)[pumps] > _NEGLIGIBLE)
-    return jnp.concatenate([negative[topology.junctions], failing[pumps.start :], beyond])
+    beyond = running & fast & (devices_at(system, point).drop[layout.pumps] > _NEGLIGIBLE)
+    idle = running & point.shut[pumps]
+    return jnp.concatenate([negative[topology.junctions], idle, valves, beyond])
 
 
 def _unrest(operation: Operation, y: Moment) -> Float[Array, " unrest"]:
     topology = operation.system.topology
     chatter = operation.over(jnp.full(len(topology.link_ids), UNSEEN, jnp.int32), y.chatter.since)
     if y.fluttering is not None:
-        chatter = _least(chatter, y.fluttering)
+        system = operation.system
+        chatter = system.with_devices(chatter, _least(system.at_devices(chatter), y.fluttering))
     undone = jnp.full(len(topology.pump_ids), UNSEEN, float)
     patterned = operation.wiring.patterned.link
     if (both := np.isin(patterned, np.append(topology.controls.link, topology.rules.link))).any():

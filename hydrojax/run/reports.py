@@ -98,10 +98,11 @@ def _failure(operation: Operation, problem: Problem, y: Moment, invalid: Array) 
     )
     demand = jnp.concatenate([demand, 0 * params.reservoir_head, params.tank_demand])
     limit = jnp.int8(1) * problem.limits.full - problem.limits.empty
-    start, end = system.on_links(system.at_tank_ends(limit))
+    start, end = system.on_devices(system.at_tank_ends(limit))
     start = jnp.where(system.layout.one_way & (start > 0), 0, start)
     end = jnp.where(system.layout.one_way & (end < 0), 0, end)
     told_open = operation.channels(y.command, fault.time).opening > 0
-    barred = jnp.where(told_open, jnp.where(start < 0, start, jnp.where(end, end, start)), 0)
+    barred = system.only_devices(jnp.where(start < 0, start, jnp.where(end, end, start)))
+    barred = jnp.where(told_open, barred, 0)
     places = fault.links, demand != 0, invalid, barred, demand < 0
     return Failure(topology, fault.reason, fault.time, *places)

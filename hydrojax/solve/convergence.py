@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
+from hydrojax.backend.indexing import take
 from hydrojax.backend.reductions import any_of, fused_any, reduce_together, sum_of
 from hydrojax.physics.constants import CREEPING_VELOCITY
+from hydrojax.physics.gates import at_ends
 from hydrojax.physics.status import starving
 from hydrojax.physics.system import LinkMask
 from hydrojax.solve.descent import Descent
@@ -24,20 +27,23 @@ class Verdict(NamedTuple):
     cut_off: Flag
 
 
-def verdict_on(descent: Descent, atol: float, rtol: float) -> Verdict:
+def is_converged(descent: Descent, atol: float, rtol: float) -> Flag:
     """The error left must be below `atol` in every link, both in metres and in m3/s."""
+    return ~fused_any(~_flows_close(descent, atol, rtol)) & _outflows_close(descent, atol)
+
+
+def verdict_on(descent: Descent, converged: Flag, atol: float, rtol: float) -> Verdict:
+    """This takes longer, and is needed only where modes would change or heads are strange."""
     problem, new, change = descent.jacobian.problem, descent.new, descent.change
-    limit, rough = problem.starving_head, ~_flows_close(descent, atol, rtol)
-    sane = jnp.maximum(jnp.abs(descent.start), jnp.abs(descent.end)) < limit / 2
-    rough, rough_where_sane, cut_off, motion = reduce_together(
-        any_of(rough),
-        any_of(rough & sane),
-        any_of(starving(problem, new, descent.start - descent.end, limit)),
+    limit, (start, end) = problem.starving_head, at_ends(problem.system, new)
+    sane = jnp.maximum(jnp.abs(start), jnp.abs(end)) < limit / 2
+    rough_where_sane, cut_off, motion = reduce_together(
+        any_of(~_flows_close(descent, atol, rtol) & sane),
+        any_of(starving(problem, new, start - end, limit)),
         sum_of(jnp.abs(change.link) - 1e-4 * jnp.abs(new.flow)),
     )
     moved, far = jnp.abs(change.node), jnp.abs(new.head) >= limit
     running_away = fused_any(far & (moved > 1e-3 * jnp.abs(new.head)))
-    converged = ~rough & _outflows_close(descent, atol)
     # Around a demand that is being forced through shut links, rounding keeps the flows rough.
     hopeless = cut_off & ~running_away & ~rough_where_sane
     return Verdict(converged, converged | hopeless, motion < 0, cut_off)
@@ -53,7 +59,9 @@ def _flows_close(descent: Descent, atol: float, rtol: float) -> LinkMask:
     close = square * jnp.maximum(slope, 1.0) <= atol * size
     close |= square <= rtol * size**2
     # A large move in head leaves rounding in the flow of a link with little slope.
-    return close & (jnp.abs(descent.start - jacobian.across.start) <= 1e4 * jacobian.slope)
+    # Its two ends move alike, and the one with the lower number is a junction if either is.
+    moved = take(descent.change.node, np.minimum(problem.topology.start, problem.topology.end))
+    return close & (jnp.abs(moved) <= 1e4 * jacobian.slope)
 
 
 def _outflows_close(descent: Descent, atol: float) -> Flag:

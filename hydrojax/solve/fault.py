@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from hydrojax.backend.barriers import only_if
+from hydrojax.backend.indexing import patch
 from hydrojax.backend.reductions import fused_any
 from hydrojax.physics.constants import FLOW_TOLERANCE
 from hydrojax.physics.problem import Point, Problem
@@ -57,23 +59,31 @@ class Fault(eqx.Module):
             self.links if links is None else jnp.where(first, links, self.links),
         )
 
-    def note_solve(self, problem: Problem, root: Root, time: Array) -> "Fault":
-        problem, point = jax.lax.stop_gradient((problem, root.point))
-        fault = self.note(~root.converged, Reason.NO_CONVERGENCE, time, root.cycling)
-        if problem.inertia is None and problem.system.pumps.constant_power.any():
-            pumps = overpowered(problem, point)
-            fault = fault.note(fused_any(pumps), Reason.IMPOSSIBLE_HEAD, time, pumps)
-        return fault.note_cut_off(problem, point, time)
+    def note_solve(
+        self, problem: Problem, root: Root, time: Array, inflow: TankArray | None = None
+    ) -> "Fault":
+        """With the tanks' `inflow`, one that has run dry counts too."""
+        fault, problem, root, time = jax.lax.stop_gradient((self, problem, root, time))
+        system, point = problem.system, root.point
+        pumps = overpowered(problem, point) & (problem.inertia is None)
+        dry = problem.limits.empty & (system.params.tank_demand > 0)
+        dry &= inflow is not None and inflow < -FLOW_TOLERANCE
 
-    def note_cut_off(self, problem: Problem, point: Point, time: Array) -> "Fault":
-        links = flow_is_held(problem, point)
-        return self.note(is_cut_off(problem, point), Reason.CUT_OFF, time, links)
+        def noted(fault: Fault) -> Fault:
+            cycling = system.only_devices(root.cycling)
+            fault = fault.note(~root.converged, Reason.NO_CONVERGENCE, time, cycling)
+            if problem.inertia is None and system.pumps.constant_power.any():
+                links = patch(jnp.zeros_like(cycling), problem.topology.pumps, pumps)
+                fault = fault.note(fused_any(pumps), Reason.IMPOSSIBLE_HEAD, time, links)
+            held = flow_is_held(problem, point)
+            fault = fault.note(is_cut_off(problem, point), Reason.CUT_OFF, time, held)
+            links = system.only_devices(
+                jnp.logical_or(*system.on_devices(system.at_tank_ends(dry)))
+            )
+            return fault.note(fused_any(dry), Reason.TANK_DRY, time, links)
 
-    def note_dry(self, problem: Problem, inflow: TankArray, time: Array) -> "Fault":
-        system = problem.system
-        dry = problem.limits.empty & (inflow < -FLOW_TOLERANCE) & (system.params.tank_demand > 0)
-        links = jnp.logical_or(*system.on_links(system.at_tank_ends(dry)))
-        return self.note(fused_any(dry), Reason.TANK_DRY, time, links)
+        suspect = ~root.converged | root.strange | fused_any(jnp.concatenate([pumps, dry]))
+        return only_if(suspect, noted, fault)
 
 
 def is_cut_off(problem: Problem, point: Point) -> Flag:

@@ -3,18 +3,20 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import optimistix as optx
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from hydrojax.backend.barriers import only_if, pinned_in_loop, via_sort
 from hydrojax.backend.indexing import select
-from hydrojax.physics.problem import Modes, Point, Problem, Rows
+from hydrojax.physics.problem import Modes, Point, Problem
 from hydrojax.physics.residual import heads
-from hydrojax.physics.system import LinkMask
-from hydrojax.solve.convergence import Flag, Verdict, verdict_on
+from hydrojax.physics.status import is_strange
+from hydrojax.physics.system import LinkArray, LinkMask
+from hydrojax.solve.convergence import Flag, is_converged, verdict_on
 from hydrojax.solve.descent import Descent, descend, unspoilt
 from hydrojax.solve.modes import entering, first_modes, relieved, wanted_modes
 from hydrojax.solve.root import Root
@@ -23,12 +25,23 @@ from hydrojax.solve.search import Search, choose_modes, is_restless
 _MOST_ITERATIONS = 1000
 # Up to this many links, an iteration is so short that it pays to compile the loop as one unit.
 _SMALL_NETWORK = 600
-Args = tuple[Problem, Modes]
+Args = tuple[Problem, Point, Modes]
 Options = dict[str, Any]
 
 
-class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, Search]):
-    """Stops at a root at which no device wants another mode. Those in `args` are the first."""
+class Progress(NamedTuple):
+    """The `point` that has been reached, and whether its heads are `strange`."""
+
+    point: Point
+    search: Search
+    strange: Flag
+
+
+class ActiveSetNewton(optx.AbstractRootFinder[LinkArray, LinkArray, None, Progress]):
+    """Stops at a root at which no device wants another mode. `args` has the first point and modes.
+
+    Its iterate is the flows. The rest of each point follows from them, and is kept in its state.
+    """
 
     atol: float = 1e-8
     rtol: float = 1e-13
@@ -37,74 +50,77 @@ class ActiveSetNewton(optx.AbstractRootFinder[Rows, Rows, None, Search]):
     def init(
         self,
         fn: Any,
-        y: Rows,
+        y: LinkArray,
         args: Args,
         options: Options,
         f_struct: Any,
         aux_struct: Any,
         tags: Any,
-    ) -> Search:
-        return Search.starting(args[1], options["skip"])
+    ) -> Progress:
+        search = Search.starting(args[2], options["skip"])
+        return Progress(_with_flow(args[1], None), search, jnp.array(False))
 
     def step(
-        self, fn: Any, y: Rows, args: Args, options: Options, state: Search, tags: Any
-    ) -> tuple[Rows, Search, None]:
-        problem = pinned_in_loop(args[0], state.iteration)
-        descent = descend(problem, Point.of(y, state.modes))
-        verdict = verdict_on(descent, self.atol, self.rtol)
-        wanted = wanted_modes(problem, descent, state)
-        count = via_sort(state.iteration) if len(y.link) > _SMALL_NETWORK else state.iteration
-        modes = state.modes._replace(leaving=wanted.leaving)
-        search = state._replace(modes=modes, iteration=count + 1, done=verdict.settled)
+        self, fn: Any, y: LinkArray, args: Args, options: Options, state: Progress, tags: Any
+    ) -> tuple[LinkArray, Progress, None]:
+        search, problem = state.search, pinned_in_loop(args[0], state.search.iteration)
+        descent = descend(problem, _with_flow(state.point, y))
+        converged = is_converged(descent, self.atol, self.rtol)
+        wanted, strange = wanted_modes(problem, descent.new), is_strange(problem, descent.new)
+        point = dataclasses.replace(descent.new, leaving=wanted.leaving)
+        search = search._replace(
+            modes=search.modes._replace(leaving=wanted.leaving), done=converged
+        )
         # Most iterations change no mode.
-        stirred = is_restless(state.modes, wanted)
-        if _has_last_resorts(problem):
-            stirred |= verdict.settled & (verdict.cut_off | problem.topology.options.rations)
-        change = partial(_changed, descent, verdict, wanted)
-        return *only_if(stirred, change, (descent.new.unknowns, search)), None
+        stirred = is_restless(search.modes, wanted) | strange
+        point, search = only_if(stirred, partial(self._changed, descent, wanted), (point, search))
+        count = via_sort(search.iteration) if len(y) > _SMALL_NETWORK else search.iteration
+        search = search._replace(iteration=count + 1)
+        return point.flow, Progress(_with_flow(point, None), search, strange), None
+
+    def _changed(
+        self, descent: Descent, wanted: Modes, calm: tuple[Point, Search]
+    ) -> tuple[Point, Search]:
+        """The point and the search, after those of the `wanted` changes that are granted."""
+        problem, (point, search) = descent.jacobian.problem, calm
+        descent = descent._replace(new=dataclasses.replace(point, leaving=descent.old.leaving))
+        descent = descent._replace(old=Point.of(descent.old.unknowns, descent.new.modes))
+        verdict = verdict_on(descent, search.done, self.atol, self.rtol)
+        may_stall, drawing = problem.system.pumps.constant_power.any(), problem.outlets.scale != 0
+        search, switching = choose_modes(search, wanted, verdict, bool(may_stall), drawing)
+        if problem.topology.options.rations or (problem.gated and problem.inertia is None):
+            stuck = search.done | (verdict.settled & search.is_wary)
+            search = relieved(problem, descent.new, verdict, search, stuck)
+            switching |= search.since > search.iteration
+        return entering(problem, unspoilt(descent, switching), search.modes), search
 
     def terminate(
-        self, fn: Any, y: Rows, args: Args, options: Options, state: Search, tags: Any
+        self, fn: Any, y: LinkArray, args: Args, options: Options, state: Progress, tags: Any
     ) -> tuple[Flag, optx.RESULTS]:
-        return state.done, optx.RESULTS.successful
+        return state.search.done, optx.RESULTS.successful
 
     def postprocess(
         self,
         fn: Any,
-        y: Rows,
+        y: LinkArray,
         aux: None,
         args: Args,
         options: Options,
-        state: Search,
+        state: Progress,
         tags: Any,
         result: optx.RESULTS,
-    ) -> tuple[Rows, None, Options]:
+    ) -> tuple[LinkArray, None, Options]:
         return y, aux, {}
 
 
-def _has_last_resorts(problem: Problem) -> bool:
-    return problem.topology.options.rations or (problem.gated and problem.inertia is None)
+def _with_flow(point: Point, flow: LinkArray | None) -> Point:
+    return dataclasses.replace(point, flow=flow)
 
 
-def _changed(
-    descent: Descent, verdict: Verdict, wanted: Modes, calm: tuple[Rows, Search]
-) -> tuple[Rows, Search]:
-    """The unknowns and the search, after those of the `wanted` changes that are granted."""
-    problem, search = descent.jacobian.problem, calm[1]._replace(iteration=calm[1].iteration - 1)
-    may_stall = bool(problem.system.pumps.constant_power.any())
-    search, switching = choose_modes(search, wanted, verdict, may_stall, problem.outlets.scale != 0)
-    descent = descent._replace(new=Point.of(calm[0], descent.new.modes))
-    if _has_last_resorts(problem):
-        stuck = search.done | (verdict.settled & search.is_wary)
-        search = relieved(problem, descent.new, verdict, search, stuck)
-        switching |= search.since == search.iteration
-    return entering(problem, unspoilt(descent, switching), search.modes), search
-
-
-def _like_the_residual(unknowns: Rows, args: Args) -> Rows:
+def _like_the_residual(flow: LinkArray, args: Args) -> LinkArray:
     """Optimistix traces its function only for the shapes. The step works out the residual itself,
     together with the slopes."""
-    return unknowns
+    return flow
 
 
 def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) -> Root:
@@ -115,17 +131,18 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
     problem, guess = lax.stop_gradient((problem, guess))
     guess = dataclasses.replace(guess, head=heads(problem, guess))
     modes = first_modes(problem, guess, reopened)
+    first = entering(problem, guess, modes)
     solution = optx.root_find(
         _like_the_residual,
         ActiveSetNewton(),
-        entering(problem, guess, modes),
-        (problem, modes),
+        first.flow,
+        (problem, first, modes),
         options={"skip": skip},
         max_steps=_MOST_ITERATIONS,
         throw=False,
     )
-    search = solution.state
+    point, search, strange = solution.state
     done = via_sort(search.done.astype(int)) > 0
     converged = (solution.result == optx.RESULTS.successful) & done
-    found = Point.of(solution.value, search.modes)
-    return Root(select(converged, found, guess), converged, search.cycling)
+    found = select(converged, _with_flow(point, solution.value), guess)
+    return Root(found, converged, search.cycling, strange)

@@ -6,17 +6,21 @@ import jax.numpy as jnp
 
 from hydrojax.physics.problem import Point, Problem
 from hydrojax.physics.residual import residual
-from hydrojax.physics.system import LinkMask
+from hydrojax.physics.system import DeviceMask
 from hydrojax.solve.convergence import Flag
 from hydrojax.solve.jacobian import Jacobian
 
 
 class Root(eqx.Module):
-    """What a solve found. If it did not converge, `point` is the guess and `cycling` the cause."""
+    """What a solve found. If it did not converge, `point` is the guess and `cycling` the cause.
+
+    Unless its heads are `strange`, no demand is cut off.
+    """
 
     point: Point
     converged: Flag
-    cycling: LinkMask
+    cycling: DeviceMask
+    strange: Flag
 
 
 @eqx.filter_custom_jvp

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from hydrojax.backend.reductions import any_of, fused_any, reduce_together
-from hydrojax.physics.problem import Mode, Modes
-from hydrojax.physics.system import LinkMask
+from hydrojax.physics.problem import Mode, Modes, is_shut
+from hydrojax.physics.system import DeviceMask
 from hydrojax.solve.convergence import Flag, Verdict
 
 # To break cycles, modes change ever more warily: after every iteration at first, then in rounds
@@ -21,14 +21,14 @@ _EAGER_OUTLET_ITERATIONS = 30
 
 
 class Search(NamedTuple):
-    """The search for modes: the present ones, and the `changes` of each link since it grew wary.
+    """The search for modes: the present ones, and each device's `changes` since it grew wary.
 
     It is eager at first, and then counts its `rounds` of changes. Outlets are eager again `since`
     rationing last began.
     """
 
     modes: Modes
-    changes: Int[Array, " link"]
+    changes: Int[Array, " device"]
     iteration: Int[Array, ""]
     since: Int[Array, ""]
     rounds: Int[Array, ""]
@@ -44,7 +44,7 @@ class Search(NamedTuple):
         return self.rounds >= _JOINT_ROUNDS
 
     @property
-    def cycling(self) -> LinkMask:
+    def cycling(self) -> DeviceMask:
         return self.changes > _CYCLING
 
 
@@ -66,6 +66,14 @@ def by_lot(search: Search, count: int, kind: int) -> Bool[Array, " count"]:
     return ~search.is_wary | (quarter.astype(jnp.int32) <= lax.rem(search.rounds, np.int32(3)))
 
 
+def _warily(search: Search, wanted: Modes) -> Modes:
+    """Going straight from shut to active is a guess. With only a trickle behind the valve it is
+    wrong, and shuts the next one, so a valve that keeps changing may go by way of open."""
+    wary = search.cycling & is_shut(search.modes.link) & (wanted.link == Mode.ACTIVE)
+    wary &= by_lot(search, len(wary), 3)
+    return wanted._replace(link=jnp.where(wary, Mode.OPEN, wanted.link))
+
+
 def choose_modes(
     search: Search, wanted: Modes, verdict: Verdict, may_stall: bool, drawing: Array
 ) -> tuple[Search, Flag]:
@@ -74,7 +82,7 @@ def choose_modes(
     Only a network with a constant-power pump `may_stall`. An outlet that is not `drawing` has no
     effect on the rest.
     """
-    modes, age = search.modes, search.iteration - search.since
+    modes, age, wanted = search.modes, search.iteration - search.since, _warily(search, wanted)
     restless, stalling = wanted.link != modes.link, wanted.link == Mode.STALLED
     any_restless, any_other = reduce_together(any_of(restless), any_of(restless & ~stalling))
     eager = search.iteration < _EAGER_ITERATIONS
@@ -101,7 +109,6 @@ def choose_modes(
     return search._replace(
         modes=chosen,
         changes=search.changes + (changing & ~eager),
-        iteration=search.iteration + 1,
         rounds=search.rounds + (any_restless & near & ~eager),
         done=verdict.settled & ~any_restless,
     ), switching

@@ -7,7 +7,7 @@ import pytest
 import hydrojax as hj
 from hydrojax.physics.problem import Channels, Limits, Mode, Modes, Point, Problem
 from hydrojax.physics.system import System
-from hydrojax.solve.convergence import Verdict, verdict_on
+from hydrojax.solve.convergence import Verdict, is_converged, verdict_on
 from hydrojax.solve.descent import descend
 from hydrojax.solve.search import Search, choose_modes
 
@@ -26,7 +26,8 @@ def fall():
     @jax.jit
     def step_from(flow):
         descent = descend(problem, Point(flow[None], jnp.array([4.0, 0]), none, jnp.ones(1), none))
-        return descent.new.flow[0], verdict_on(descent, 1e-8, 1e-13)
+        converged = is_converged(descent, 1e-8, 1e-13)
+        return descent.new.flow[0], verdict_on(descent, converged, 1e-8, 1e-13)
 
     return step_from, 100 * (4 * 0.2**4.871 / 10.667 / 1000) ** (1 / 1.852)
 

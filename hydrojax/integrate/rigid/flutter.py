@@ -16,27 +16,27 @@ from hydrojax.integrate.unrest import UNSEEN, first_time
 from hydrojax.physics.patterns import Time
 from hydrojax.solve.convergence import Flag
 
-# So many changes of one link, within so many seconds, are flutter. One in a step that is kept
+# So many changes of one device, within so many seconds, are flutter. One in a step that is kept
 # counts as several, since finding a single switch can take twenty steps that are not.
 _CHANGES, _WINDOW, KEPT = 96, 10, 4
 COARSE_STEP, _COARSE_FOR = 8.0, 1800  # seconds
 
 
 class Flutter(NamedTuple):
-    """Each link's `changes` in the window that ends at `count_until`, and the time `since` which it
-    is known to flutter. Times are whole seconds, which cost the derivatives nothing."""
+    """Each device's `changes` in the window that ends at `count_until`, and the time `since` which
+    it is known to flutter. Times are whole seconds, which cost the derivatives nothing."""
 
-    changes: Int[Array, " link"]
-    since: Int[Array, " link"]
+    changes: Int[Array, " device"]
+    since: Int[Array, " device"]
     count_until: Int[Array, ""]
     coarse_until: Int[Array, ""]
 
     @classmethod
-    def none(cls, links: int) -> "Flutter":
+    def none(cls, devices: int) -> "Flutter":
         never = jnp.full((), UNSEEN, jnp.int32)
-        return cls(jnp.zeros(links, jnp.int32), jnp.full(links, never), never, never)
+        return cls(jnp.zeros(devices, jnp.int32), jnp.full(devices, never), never, never)
 
-    def noting(self, changed: Int[Array, " link"], time: Time) -> "Flutter":
+    def noting(self, changed: Int[Array, " device"], time: Time) -> "Flutter":
         now = lax.stop_gradient(time).astype(jnp.int32)
         counting = now < self.count_until
         changes = jnp.where(counting, self.changes, 0) + changed

@@ -37,7 +37,8 @@ def is_strained(problem: Problem, point: Point) -> Flag:
     """Whether a ramp is on its way to a shortage: water is being forced through a link that is all
     but shut, or a constant-power pump has all but nowhere to deliver."""
     forced = ~point.shut & (jnp.abs(problem.throttle * point.flow) > absurd_head(problem, point))
-    return fused_any(forced | (overpowered(problem, point) & (problem.throttle <= 0)))
+    unthrottled = problem.throttle[problem.topology.pumps] <= 0
+    return fused_any(forced) | fused_any(overpowered(problem, point) & unthrottled)
 
 
 def starts_rationing(before: Point, stages: Point) -> Flag:

@@ -96,7 +96,7 @@ class Rigid(eqx.Module):
             horizon=jnp.where(given, time + JUMP_STEP, NEVER),
             abrupt=time - 1,
             resort=jnp.zeros((), jnp.int32),
-            flutter=Flutter.none(len(point.flow)),
+            flutter=Flutter.none(len(system.layout.devices)),
         )
         y = start_scheduled_ramps(self.dynamics, y, None, time)
         return y, self.sizes.first(self.dynamics, y, time, self.dt0)
@@ -111,7 +111,8 @@ class Rigid(eqx.Module):
         point = recomputed(Dynamics.consistent, self.dynamics, y, t1)
         head = jnp.where((t1 >= t0) & ~y.fault.failed, point.head, y.point.head)
         point = dataclasses.replace(y.point, head=head)
-        busy, ordered = y.flutter.changes > KEPT, (y.switched > t0) & (y.chatter.streak > 0)
+        busy = self.operation.system.only_devices(y.flutter.changes > KEPT)
+        ordered = (y.switched > t0) & (y.chatter.streak > 0)
         busy |= self.operation.over(jnp.zeros_like(busy), ordered)
         fault = y.fault.note(time < t1, Reason.TOO_MANY_STEPS, time, busy)
         return dataclasses.replace(y, point=point, fault=fault), memory, steps
@@ -161,7 +162,7 @@ def _step(
     again = jnp.maximum(jnp.minimum(sooner, t0 + ruling.pace.wanted), t0 + JUMP_STEP)
     retry = jnp.where(keep | (resort <= t0), NEVER, jnp.minimum(again, t1))
     weight = jnp.where(keep, KEPT, sooner >= NEVER).astype(jnp.int32)
-    changed = weight * (y1.point.mode != y.point.mode)
+    changed = weight * dynamics.operation.system.at_devices(y1.point.mode != y.point.mode)
     time, y = select(keep, (t1, settled(dynamics, y, y1, (t0, t1))), (t0, anew))
     fault = y.fault.note(ruling.stuck, Reason.TOO_MANY_STEPS, time)
     y = dataclasses.replace(y, fault=fault, flutter=y.flutter.noting(changed, time))

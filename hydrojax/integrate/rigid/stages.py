@@ -48,7 +48,8 @@ class StepError(NamedTuple):
 
 
 def _combine(weights: Array, rates: Integrals) -> Integrals:
-    return jax.tree.map(lambda k: jnp.sum(jnp.moveaxis(k, 0, -1) * weights, axis=-1), rates)
+    """Term by term, which XLA makes one pass of, and a reduction many."""
+    return jax.tree.map(lambda k: sum(weights[i] * k[i] for i in range(len(k))), rates)
 
 
 class Roots(NamedTuple):
@@ -150,9 +151,10 @@ def _solved(
         ahead = jnp.where(stages.euler, 0.0, dt * row_of(jnp.diff(stages.c, prepend=0.0), i))
         flow = last.point.flow + jnp.where(last.point.shut, 0.0, ahead * row_of(rates.flow, i))
         guess, skip = dataclasses.replace(last.point, flow=flow), y.fault.failed | ~last.converged
-        found = find_root(problem, guess, jnp.zeros_like(last.cycling), skip)
+        found = find_root(problem, guess, jnp.zeros_like(last.point.shut), skip)
         point = differentiable(problem, found.point)
-        root = Root(point, last.converged & found.converged, last.cycling | found.cycling)
+        converged, cycling = last.converged & found.converged, last.cycling | found.cycling
+        root = Root(point, converged, cycling, found.strange)
         rates = stages.with_rate(rates, i, problem, point, time)
         # Judged here, the step has the last stage's problem at hand.
         judged = lax.stop_gradient((stages, problem, root, _combine(dt * error, rates)))
@@ -160,7 +162,7 @@ def _solved(
         return (root, rates, outcome), found.point
 
     no = jnp.array(False)
-    root = Root(y.point, ~no, jnp.zeros(len(y.point.flow), bool))
+    root = Root(y.point, ~no, jnp.zeros_like(y.flutter.changes, bool), no)
     outcome = lax.stop_gradient(((y.fault, no, no), (y.point.flow, stages.volume)))
     (root, rates, (verdict, size)), points = lax.scan(
         stage, (root, rates, outcome), jnp.arange(count)
@@ -186,7 +188,7 @@ def _judged(
 ) -> tuple[tuple[Fault, Flag, Flag], tuple[LinkArray, TankArray]]:
     """Any trouble in a step whose last stage has this `root`, and the size of its error."""
     y, inflow = stages.y, problem.system.tank_inflow(root.point.flow)
-    fault = y.fault.note_solve(problem, root, stages.t1).note_dry(problem, inflow, stages.t1)
+    fault = y.fault.note_solve(problem, root, stages.t1, inflow)
     # A long step that does not converge is only shortened.
     short = fault.failed & (root.converged | stages.jump)
     flow, level = _filtered(problem, root, raw)
