@@ -1,7 +1,7 @@
 """Gathers and sums over fixed index tables, in forms that XLA makes one kernel of.
 
 Each kernel takes tens of milliseconds to compile. Plain indexing adds kernels that wrap negative
-indices.
+indices. XLA clamps every index, and an unsigned one at only one end.
 """
 
 from functools import partial
@@ -23,7 +23,7 @@ def take(values: Shaped[Array, " n"], index: Real[np.ndarray | Array, " k"]) -> 
     """`values[index]`, for indices that are in bounds and not negative."""
     if not index.size:
         return values[:0]
-    return lax.gather(values, index.astype(np.int32)[:, None], _GATHER, (1,), mode=_IN_BOUNDS)
+    return lax.gather(values, index.astype(np.uint32)[:, None], _GATHER, (1,), mode=_IN_BOUNDS)
 
 
 def add_at(
@@ -33,7 +33,7 @@ def add_at(
     if not index.size:
         return total
     return lax.scatter_add(
-        total, index.astype(np.int32)[:, None], values, _SCATTER, mode=_IN_BOUNDS
+        total, index.astype(np.uint32)[:, None], values, _SCATTER, mode=_IN_BOUNDS
     )
 
 
@@ -44,7 +44,7 @@ def set_at(
     in place, and so suits a few changes to a long array."""
     if not index.size:
         return values
-    rows, new = index.astype(np.int32)[:, None], new.astype(values.dtype)
+    rows, new = index.astype(np.uint32)[:, None], new.astype(values.dtype)
     return lax.scatter(values, rows, new, _SCATTER, unique_indices=True, mode=_IN_BOUNDS)
 
 
@@ -54,7 +54,7 @@ def max_at(
     """`highest.at[index].max(values)`, for indices that are in bounds and not negative."""
     if not index.size:
         return highest
-    rows = index.astype(np.int32)[:, None]
+    rows = index.astype(np.uint32)[:, None]
     return lax.scatter_max(highest, rows, values, _SCATTER, mode=_IN_BOUNDS)
 
 

@@ -5,17 +5,19 @@ loop hides in a primitive: forward mode runs it, and reverse mode runs its trans
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
 from hydrojax.backend.executables import Shape
-from hydrojax.backend.primitives import batch_first, batch_with
+from hydrojax.backend.members import Batch
+from hydrojax.backend.primitives import batch_first, batch_with, jvp_through, lower_by_device
 from hydrojax.backend.programs import Signature
 
 Arrays = list[Array]
@@ -49,52 +51,52 @@ def linear_map(forward: Map, backward: Map, known: Arrays, vectors: Arrays, like
 
 @dataclass(frozen=True, eq=False)
 class _Hidden:
+    """Its maps take so many `known` arrays and then the vectors, under any `batches`."""
+
     forward: Map
     backward: Map | None
     known: int
     outputs: tuple[Shape, ...]
+    batches: tuple[Batch, ...] = ()
 
 
-def _apply(*arrays: Array, hidden: _Hidden) -> Arrays:
-    return hidden.forward(list(arrays[: hidden.known]), list(arrays[hidden.known :]))
+def _apply(*arrays: Array, hidden: _Hidden, cpu: bool) -> Arrays:
+    if not hidden.batches:
+        return hidden.forward(list(arrays[: hidden.known]), list(arrays[hidden.known :]))
+    batch, inner = hidden.batches[0], replace(hidden, batches=hidden.batches[1:])
+    # A batch of directions shares one run.
+    apart = cpu and any(axis is not None for axis in batch.axes[: hidden.known])
+    return batch.map(partial(_apply, hidden=inner, cpu=cpu), arrays, apart)
 
 
 def _shapes(*arrays: Any, hidden: _Hidden) -> list[ShapedArray]:
     return [ShapedArray(*shape) for shape in hidden.outputs]
 
 
-def _differentiate(arrays: Arrays, tangents: Arrays, *, hidden: _Hidden) -> tuple[Arrays, Arrays]:
-    moving = [at for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-
-    def apply(*moved: Array) -> Arrays:
-        changed = dict(zip(moving, moved, strict=True))
-        return _apply(*(changed.get(at, array) for at, array in enumerate(arrays)), hidden=hidden)
-
-    return jax.jvp(apply, [arrays[at] for at in moving], [tangents[at] for at in moving])
-
-
 def _transpose(cotangents: Arrays, *arrays: Array, hidden: _Hidden) -> list[Array | None]:
     assert hidden.backward is not None
-    known, cotangents = list(arrays[: hidden.known]), list(map(ad.instantiate_zeros, cotangents))
-    pairs = zip(arrays, [None] * hidden.known + hidden.backward(known, cotangents), strict=True)
-    return [cotangent if ad.is_undefined_primal(array) else None for array, cotangent in pairs]
+    count, cotangents = hidden.known, list(map(ad.instantiate_zeros, cotangents))
+    vectors = [x.aval if ad.is_undefined_primal(x) else x for x in arrays[count:]]
+    batches = (Batch(n, (*axes[:count], *[0] * len(cotangents))) for n, axes in hidden.batches)
+    back = _Hidden(hidden.backward, hidden.forward, count, (*map(Shape.of, vectors),), (*batches,))
+    found = [None] * count + _call.bind(*arrays[:count], *cotangents, hidden=back)
+    return [y if ad.is_undefined_primal(x) else None for x, y in zip(arrays, found, strict=True)]
 
 
 def _batch(arrays: Arrays, axes: Sequence[int | None], size: int, *, hidden: _Hidden) -> tuple:
-    """What is known keeps its axes, so that a batch of directions shares one run."""
-    count, in_axes = hidden.known, (list(axes[: hidden.known]), 0)
+    """What is known keeps its axes."""
+    count = hidden.known
     vectors = [batch_first(*both, size) for both in zip(arrays[count:], axes[count:], strict=True)]
     outputs = tuple(Shape((size, *shape), dtype) for shape, dtype in hidden.outputs)
-    backward = hidden.backward and jax.vmap(hidden.backward, in_axes)
-    batched = _Hidden(jax.vmap(hidden.forward, in_axes), backward, count, outputs)
+    batch = Batch(size, (*axes[:count], *[0] * len(vectors)))
+    batched = replace(hidden, outputs=outputs, batches=(batch, *hidden.batches))
     return _call.bind(*arrays[:count], *vectors, hidden=batched), [0] * len(outputs)
 
 
 _call = Primitive("hydrojax_opaque")
 _call.multiple_results = True
-_call.def_impl(_apply)
 _call.def_abstract_eval(_shapes)
-mlir.register_lowering(_call, mlir.lower_fun(_apply))
-ad.primitive_jvps[_call] = _differentiate
+lower_by_device(_call, _apply)
+ad.primitive_jvps[_call] = partial(jvp_through, _apply)
 ad.primitive_transposes[_call] = _transpose
 batch_with(_call, _batch)

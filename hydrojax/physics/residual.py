@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hydrojax.backend.indexing import add_at, patch, take
-from hydrojax.hydrojax.physics.layout import layout_of
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import LEAST_RESISTANCE
 from hydrojax.physics.gates import at_limits, devices_at, gate_balance, held
+from hydrojax.physics.layout import layout_of
 from hydrojax.physics.outlets import OutletArray, outlet_layout
 from hydrojax.physics.problem import Devices, Mode, Point, Problem, Rows, shut_resistance
 from hydrojax.physics.system import DeviceArray, LinkArray, LinkMask, NodeArray

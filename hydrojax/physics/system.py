@@ -7,10 +7,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from hydrojax.backend.indexing import add_at, set_at, take
-from hydrojax.hydrojax.physics.layout import Layout, layout_of
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology
 from hydrojax.physics.constants import GRAVITY
+from hydrojax.physics.layout import Layout, layout_of
 from hydrojax.physics.patterns import Calendar, multipliers
 from hydrojax.physics.pipes import Pipes
 from hydrojax.physics.pumps import Pumps

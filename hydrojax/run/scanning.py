@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from hydrojax.backend.barriers import recomputed
+from hydrojax.backend.members import member_by_member
 from hydrojax.backend.tracing import collector_paused, is_staged
 from hydrojax.integrate.marching import Way
 from hydrojax.network.topology import Topology
@@ -58,7 +59,7 @@ class Named(eqx.Module):
         return self.function(relabelled(state, self.topology))
 
 
-@eqx.filter_jit
+@member_by_member
 def follow(
     run: Run, carry: Carry, alerts: Alerts, stops: Stops, save: Save, way: Way, meter: Any = None
 ) -> tuple[Carry, PyTree, State]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from hydrojax.backend.barriers import materialised
 from hydrojax.backend.indexing import take
 from hydrojax.backend.reductions import any_of, fused_any, reduce_together, sum_of
 from hydrojax.physics.constants import CREEPING_VELOCITY
@@ -58,6 +59,7 @@ def _flows_close(descent: Descent, atol: float, rtol: float) -> LinkMask:
         slope = slope - problem.inertia.weight
     close = square * jnp.maximum(slope, 1.0) <= atol * size
     close |= square <= rtol * size**2
+    close = materialised(close)  # or it would go one link at a time, as the rest must
     # A large move in head leaves rounding in the flow of a link with little slope.
     # Its two ends move alike, and the one with the lower number is a junction if either is.
     moved = take(descent.change.node, np.minimum(problem.topology.start, problem.topology.end))

@@ -11,10 +11,10 @@ from jaxtyping import Array
 
 from hydrojax.backend.barriers import materialised
 from hydrojax.backend.indexing import add_at, patch, put, take
-from hydrojax.hydrojax.physics.layout import layout_of
 from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.physics.constants import LEAST_RESISTANCE
 from hydrojax.physics.gates import behind_gate, devices_at, held
+from hydrojax.physics.layout import layout_of
 from hydrojax.physics.outlets import OutletArray
 from hydrojax.physics.problem import Devices, Point, Problem, Rows, free_nodes, shut_resistance
 from hydrojax.physics.residual import (
