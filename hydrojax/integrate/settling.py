@@ -105,7 +105,7 @@ def settle(
     before: Snapshot,
     reopened: LinkMask,
     found: Found | None = None,
-) -> tuple[Snapshot, Found]:
+) -> tuple[Snapshot, Found, Problem]:
     """Solve at `time` under `command`, from the state `before`, unless the root is `found`."""
     system, chatter = operation.system, before.chatter
     if operation.wiring.on_pressure.any():
@@ -123,7 +123,7 @@ def settle(
         inflow = jnp.where(held(point), 0.0, inflow)
     fault = before.fault.note_solve(problem, found.root, time, inflow)
     meter = meter_rates(problem, point, system.multipliers(time))
-    return dataclasses.replace(
+    after = dataclasses.replace(
         before,
         point=point,
         command=command,
@@ -131,7 +131,8 @@ def settle(
         rates=Integrals(None, inflow, meter, problem.outlets.unmet(point.draw)),
         fault=fault,
         chatter=chatter,
-    ).noting_shortage(time), found
+    )
+    return after.noting_shortage(time), found, problem
 
 
 def refuse_chatter(operation: Operation, time: Time, y: Snapshot) -> Snapshot:

@@ -159,6 +159,7 @@ class Storage(eqx.Module):
 class Problem(eqx.Module):
     """Without `inertia` flows are steady, and without `storage` tanks hold their heads.
 
+    Of what junctions have `asked` for, `demand` is the part that does not depend on pressure.
     `forward` and `backward` are the ways that each device may carry water. Unless the problem is
     `gated`, tanks at their `limits` are always barred, and these take account of that.
     """
@@ -168,6 +169,7 @@ class Problem(eqx.Module):
     storage: Storage | None
     limits: Limits
     gated: bool = eqx.field(static=True)
+    asked: Float[Array, " junction"]
     demand: NodeArray
     fixed_head: NodeArray
     outlets: Outlets
@@ -196,7 +198,7 @@ class Problem(eqx.Module):
         self.system, self.inertia, self.storage = system, inertia, storage
         self.limits, self.gated = limits, gated
 
-        demand = junction_demand(topology, params, factors)
+        demand = self.asked = junction_demand(topology, params, factors)
         self.outlets = Outlets(topology, params, demand)
         if topology.options.demands_vary:
             demand = jnp.where(demand > 0, 0.0, demand)

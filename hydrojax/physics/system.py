@@ -100,6 +100,14 @@ class System(eqx.Module):
         ends = np.concatenate([self.topology.start, self.topology.end])
         return add_at(taken, ends, jnp.concatenate([flow, -flow]))
 
+    def source_inflow(self, flow: LinkArray) -> Float[Array, " source"]:
+        """What the links bring to each reservoir, and then to each tank."""
+        topology = self.topology
+        ends = np.stack([topology.start, topology.end]) - topology.junctions.stop
+        side, links = np.nonzero(ends >= 0)
+        none = jnp.zeros(len(topology.node_ids) - topology.junctions.stop)
+        return add_at(none, ends[side, links], take(flow, links) * (2.0 * side - 1))
+
     def at_ends(self, values: NodeArray) -> tuple[LinkArray, LinkArray]:
         """The values at each link's start, and at its end."""
         return take(values, self.topology.start), take(values, self.topology.end)

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -42,8 +41,7 @@ def observe(model: Any, y: Moment, alerts: Alerts, invalid: Array) -> State:
     drawn = add_at(
         problem.demand, problem.outlets.layout.junction, problem.outlets.outflow(point.draw)
     )
-    is_junction = np.arange(len(drawn)) < topology.junctions.stop
-    demand = jnp.where(is_junction, drawn, -system.net_outflow(point.flow))
+    demand = jnp.concatenate([drawn[topology.junctions], system.source_inflow(point.flow)])
     power, efficiency = pump_duty(problem, point)
     switch_time = operation.over(jnp.zeros_like(point.flow), y.switched)
     quantities = {

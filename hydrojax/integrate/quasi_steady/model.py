@@ -21,14 +21,14 @@ from hydrojax.integrate.settling import (
     settle,
     steady_problem,
 )
-from hydrojax.integrate.snapshot import Moment, Snapshot
+from hydrojax.integrate.snapshot import JunctionArray, Moment, Snapshot
 from hydrojax.integrate.unrest import Swing, patience
 from hydrojax.network.logic import Trigger
 from hydrojax.network.units import FOOT
 from hydrojax.operate.commands import OPENING, REGULATING
 from hydrojax.operate.operation import Operation
 from hydrojax.operate.rules import apply_rules, next_check, next_rule_check
-from hydrojax.physics.patterns import INSTANT, NEVER, Time, junction_demand
+from hydrojax.physics.patterns import INSTANT, NEVER, Time
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.system import NodeArray
 from hydrojax.physics.tanks import TankArray
@@ -127,19 +127,22 @@ def _step(
     command = obey_controls(operation, command, t0, t1, point.head, also=nearly)
     reopened = first | newly_open(operation, y.command, command)
     tank_head = point.head[operation.system.topology.tanks]
-    after, found = settle(operation, t1, command, tank_head, y, reopened, found)
-    return (t1, _watched(model, (t0, t1), y, after)), found
+    after, found, problem = settle(operation, t1, command, tank_head, y, reopened, found)
+    return (t1, _watched(model, (t0, t1), y, after, problem.asked)), found
 
 
 def _watched(
-    model: QuasiSteady, times: tuple[Time, Time], y: Snapshot, after: Snapshot
+    model: QuasiSteady,
+    times: tuple[Time, Time],
+    y: Snapshot,
+    after: Snapshot,
+    demand: JunctionArray,
 ) -> Snapshot:
     """`after`, with any unrest in the step from `y` noted."""
     system, changed, swing = model.operation.system, after.switched != y.switched, y.swing
     quick = times[1] - y.switched <= patience(model.operation, model.rule_step, 0.0)
     if swing is not None:
         rise = (after.point.head - y.point.head)[system.topology.tanks]
-        demand = junction_demand(system.topology, system.params, system.multipliers(times[1]))
         shut = after.point.shut != y.point.shut
         links = shut | model.operation.over(jnp.zeros_like(shut), changed)
         switched = jnp.sum(jnp.where(links, jnp.abs(after.point.flow - y.point.flow), 0.0))

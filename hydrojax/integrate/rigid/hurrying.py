@@ -18,7 +18,7 @@ from jax import lax
 
 from hydrojax.backend.reductions import fused_any
 from hydrojax.integrate.rigid.breaks import narrowest_ramp, ramps_under_way
-from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
+from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient, is_jump
 from hydrojax.physics.patterns import INSTANT, NEVER, Time
 from hydrojax.physics.problem import Mode, Point, Problem
 from hydrojax.physics.status import absurd_head, overpowered
@@ -60,8 +60,8 @@ def recourse(
     """
     (t0, t1), (y, after) = times, states
     ramping, widths = ramps_under_way(dynamics, y, t0)
-    hurry = (short | strained) & fused_any(ramping & (widths > 1.001 * JUMP_STEP))
-    jump = short & ~hurry & (t1 - t0 <= 1.001 * JUMP_STEP)
+    hurry = (short | strained) & fused_any(ramping & ~is_jump(widths))
+    jump = short & ~hurry & is_jump(t1 - t0)
     asked = (after.begin == t1) & (after.switched == t1) & (y.resort < _WEIGHTLESS) & jump
     obey = fused_any(asked)
     lighten = jump & ~obey & (y.resort <= _WEIGHTLESS)
@@ -90,6 +90,6 @@ def settled(
     dynamics: Dynamics, y: Transient, after: Transient, times: tuple[Time, Time]
 ) -> Transient:
     """The state `after` a step that stands. A second jump step clears a jump's rates."""
-    jumped = (y.resort > 0) | (narrowest_ramp(dynamics, y, times[0]) <= 1.001 * JUMP_STEP)
+    jumped = (y.resort > 0) | is_jump(narrowest_ramp(dynamics, y, times[0]))
     horizon = jnp.where(jumped, times[1] + JUMP_STEP, after.horizon)
     return dataclasses.replace(after, horizon=horizon, resort=jnp.zeros_like(y.resort))

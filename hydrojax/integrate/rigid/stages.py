@@ -15,7 +15,7 @@ from hydrojax.backend.barriers import recomputed
 from hydrojax.backend.indexing import patch, row_of, with_row
 from hydrojax.integrate.rigid.events import handle_events
 from hydrojax.integrate.rigid.hurrying import inertance, is_strained, starts_rationing
-from hydrojax.integrate.rigid.transient import JUMP_STEP, Dynamics, Transient
+from hydrojax.integrate.rigid.transient import Dynamics, Transient, is_jump
 from hydrojax.integrate.snapshot import Integrals, meter_rates
 from hydrojax.physics.patterns import INSTANT, NEVER, Time
 from hydrojax.physics.problem import Inertia, Point, Problem, Rows, Storage
@@ -116,7 +116,7 @@ def take_step(
     """If the stages' `roots` are given, they are not sought, and the error is not estimated."""
     system, count = dynamics.operation.system, len(tableau.a)
     dt = jnp.maximum(t1 - t0, INSTANT)
-    jump = dt <= 1.001 * JUMP_STEP
+    jump = is_jump(dt)
     euler = np.tril(np.ones((count + 1, count + 1)))[1:] * (np.arange(count + 1) > 0) / count
     a, volume = np.array(tableau.a), system.tanks.volume(y.point.head[system.topology.tanks])
     c = (np.append(rows.sum(axis=1)[:-1], 1.0) for rows in (euler, a))

@@ -29,6 +29,11 @@ _PROBE_STEP = 1e-4
 _LEAST_UNIT_FLOW = 5e-4  # m3/s
 
 
+def is_jump(span: Array) -> Array:
+    """Whether a step or a ramp is no longer than a jump step, but for the rounding of times."""
+    return span <= 1.001 * JUMP_STEP
+
+
 class Transient(Snapshot):
     """Each command moves from its `origin` to `command` between `begin` and `end`.
 
