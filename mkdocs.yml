@@ -34,6 +34,7 @@ nav:
   - How to:
       - Read, write and build networks: files.md
       - Simulate: simulating.md
+      - Ask what if: what-if.md
       - Take derivatives: derivatives.md
       - Read logger data: observations.md
       - Calibrate: calibration.md

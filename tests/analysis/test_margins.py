@@ -111,6 +111,8 @@ def test_the_margins_derivatives_match_central_differences_for_every_parameter()
     jacobian, moving = jax.jit(jax.jacrev(margins))(NET.params), set()
     nominal = margins(NET.params)
     for name, value in vars(NET.params).items():
+        if name == "in_service":  # at its upper bound, where there is no central difference
+            continue
         change = value * np.random.default_rng(1).uniform(0.5, 1.5, value.shape)
         up, down = (
             margins(dataclasses.replace(NET.params, **{name: value + h * change}))
