@@ -205,12 +205,6 @@ def test_unmet_volumes_of_public_networks_are_epanets(public, name):
     intact, *closed = unmet_volumes(net, [None, *found.index])
     expected = np.maximum(np.subtract(closed, intact), 0)
     close = np.isclose(found["unmet"], expected, rtol=0.01, atol=0.01)
-    print(
-        found.assign(e=expected)[~close],
-        close.sum(),
-        (expected[close] > 1).sum(),
-        abs(found["unmet"] / expected - 1)[close & (expected > 1)].max(),
-    )
     assert (expected[close] > 1).sum() >= 3 and not found["failure"].any()
     # Elsewhere EPANET must have failed to converge, or have drawn water from an empty tank.
     for pipe in found.index[~close & ~np.isnan(expected)]:
@@ -221,7 +215,7 @@ def test_unmet_volumes_of_public_networks_are_epanets(public, name):
 @pytest.mark.claim
 @pytest.mark.parametrize(
     ("name", "pipes", "ends"),
-    [("Net3", ["116", "330"], ("15", "153")), ("L-TOWN", ["p227", "p300"], ("n50", "n111"))],
+    [("Net3", ["116", "330"], ("15", "153")), ("L-TOWN", ["p227", "p235"], ("n50", "n111"))],
 )
 def test_changes_agree_with_epanet_on_the_written_file(
     public, tmp_path, compilations, name, pipes, ends
