@@ -11,7 +11,7 @@ from hydrojax.network.network import Network
 from hydrojax.studies.judge.epanet import as_saved
 from hydrojax.studies.judge.toolkit import LinkValue, Option, Project, opened
 
-_PRESSURE, _DELIVERED, _FULL_DEMAND, _DEFICIENT_NODES = 11, 31, 32, 5
+_PRESSURE, _DEFICIT, _FULL_DEMAND = 11, 27, 32
 _UNBALANCED = 1
 _CONSTANT = b"~constant"
 _FIRST, _LEAST = 0.06, 1e-6  # m3/s
@@ -97,9 +97,6 @@ def _unmet(net: Network, project: Project) -> float:
         if code == _UNBALANCED:
             return math.nan
         volume += rate * (min(time, net.topology.times.duration) - last)
-        rate, last = 0.0, time
-        # EPANET's own deficit is at times zero for a junction that is cut off and gets nothing.
-        if project.get("statistic", _DEFICIENT_NODES):
-            asked, got = (project.values("node", v, count) for v in (_FULL_DEMAND, _DELIVERED))
-            rate = float(np.sum((asked - got)[: len(net.junction_ids)]))
+        # At every step, since EPANET's count of deficient nodes leaves out small demands.
+        rate, last = float(project.values("node", _DEFICIT, count).sum()), time
     return volume * net.topology.units.flow
