@@ -47,7 +47,7 @@ def places_among(
 
 
 def ask(
-    question: Callable[[PyTree], PyTree], own: np.ndarray, shared: PyTree, options: dict[str, Any]
+    question: Callable[..., PyTree], own: np.ndarray, shared: PyTree, options: dict[str, Any]
 ) -> Sweep:
     """Sweep `question` over `(row of own, shared)`. It must be hashable, and plain data.
 
@@ -55,20 +55,21 @@ def ask(
     other values, or from another question, is refused.
     """
     mark = np.frombuffer(fingerprint(question), np.uint8)
-    repeated = jax.tree.map(
-        lambda x: np.broadcast_to(np.asarray(x), (len(own), *np.shape(x))), (shared, mark)
-    )
+    leaves, structure = jax.tree.flatten(shared)
+    repeated = [np.broadcast_to(np.asarray(x), (len(own), *np.shape(x))) for x in (mark, *leaves)]
     devices = options.get("devices") or jax.local_devices()
     if devices[0].platform == "cpu":
         # Nor does another count of scenarios compile, if the chunks keep their size.
         options = {"chunk_size": len(devices) * (options.get("batch_size") or 1)} | options
-    return sweep(_jitted(question), (own, *repeated), **options)
+    return sweep(_jitted(question, structure), (own, *repeated), **options)
 
 
 @lru_cache(maxsize=4)
-def _jitted(question: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+def _jitted(question: Callable[..., PyTree], structure: Any) -> Callable[[PyTree], PyTree]:
     """`sweep` keeps the program of a jitted function for its next call."""
-    return jax.jit(lambda inputs: question(*inputs[:2]))
+    # Dask pickles the function. A tree's structure does not survive that, but a tree does.
+    like = structure.unflatten([0] * structure.num_leaves)
+    return jax.jit(lambda x: question(x[0], jax.tree.structure(like).unflatten(x[2:])))
 
 
 def framed(
