@@ -112,7 +112,7 @@ def _numbers(name: str, label: str, value: Any) -> Any:
 
 
 def _unknown(topology: Topology, name: str, label: str) -> str:
-    per = FIELDS[name]["per"]
+    per: str = FIELDS[name]["per"]
     known = element_ids(topology, per)
     if per in ("control", "premise", "action"):
         return f'`{name}` names {per} "{label}", but they are numbered from 1 to {len(known)}.'

@@ -14,7 +14,7 @@ Sign = Literal["positive", "non-negative", "any"]
 NEUTRAL = {"in_service": 1.0, "extra_demand": 0.0}
 
 
-def _param(per: str, sign: Sign = "any", **default: None) -> Any:
+def _param(per: str, sign: Sign = "any", **default: Any) -> Any:
     """`per` names the elements along the first axis; `sign` is what a run demands of the values."""
     return eqx.field(metadata={"per": per, "sign": sign}, **default)
 

@@ -86,8 +86,11 @@ def framed(
     for name, unit in found.items():
         frame[name] /= unit.factor
     frame.attrs["units"] = {name: unit.name for name, unit in found.items()}
-    if len(failed := frame["failure"][frame["failure"] != ""]):
-        who = listing(str(index.name), list(failed.index))
-        message = f"There is no answer for {who}. The column `failure` says why: {failed.iloc[0]}"
+    if failed := {
+        name: cause for name, cause in zip(index, columns["failure"], strict=True) if cause
+    }:
+        who = listing(str(index.name), list(map(str, failed)))
+        first = next(iter(failed.values()))
+        message = f"There is no answer for {who}. The column `failure` says why: {first}"
         warnings.warn(message, StudyWarning, stacklevel=3)
     return frame

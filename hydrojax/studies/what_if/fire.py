@@ -75,10 +75,11 @@ def fire_flow(
         SimulationError: if there is no steady state even without a fire.
     """
     check_study(fire_flow, net, units, options)
-    topology, by_id = net.topology, isinstance(required_flow, Mapping | pd.Series)
-    if junctions is None:
-        junctions = list(required_flow.keys()) if by_id else topology.junction_ids
-    places = places_among(junctions, topology.junction_ids, "junction")
+    topology = net.topology
+    if junctions is None and isinstance(required_flow, Mapping | pd.Series):
+        junctions = list(map(str, required_flow.keys()))
+    chosen = topology.junction_ids if junctions is None else junctions
+    places = places_among(chosen, topology.junction_ids, "junction")
     index = pd.Index([topology.junction_ids[place] for place in places], name="junction")
     required = None if required_flow is None else _required(topology, required_flow, index)
     min_pressure, tolerance = _number("min_pressure", min_pressure), _number("tolerance", tolerance)
@@ -95,7 +96,7 @@ def fire_flow(
 
     failed = reason != Reason.NONE
     names = np.array([*topology.junction_ids, ""], object)
-    columns = {
+    columns: dict[str, Any] = {
         "flow": np.where(failed, np.nan, flow),
         "limited_by": names[np.where(failed, -1, limit)],
         "static_pressure": np.asarray(intact.pressure)[places],
