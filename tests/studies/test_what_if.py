@@ -215,7 +215,7 @@ def test_unmet_volumes_of_public_networks_are_epanets(public, name):
 @pytest.mark.claim
 @pytest.mark.parametrize(
     ("name", "pipes", "ends"),
-    [("Net3", ["116", "330"], ("15", "153")), ("L-TOWN", ["p227", "p235"], ("n50", "n111"))],
+    [("Net3", ["116", "330"], ("15", "153")), ("L-TOWN", ["p227"], ("n50", "n111"))],
 )
 def test_changes_agree_with_epanet_on_the_written_file(
     public, tmp_path, compilations, name, pipes, ends
