@@ -12,6 +12,8 @@ from jax._src import core
 from jax.core import Tracer
 from jaxtyping import PyTree
 
+from hydrojax.backend.branch import chosen_branch
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
@@ -24,6 +26,7 @@ def is_staged() -> bool:
 
 def is_plain(leaves: Sequence[Any]) -> bool:
     """Whether a compiled program can be called on these leaves as they are."""
+    chosen_branch()  # which forgets the programs of another
     return (
         core.trace_state_clean()
         and not _is_debugged()

@@ -16,6 +16,9 @@ from hydrojax.physics.system import LinkMask
 from hydrojax.solve.descent import Descent
 
 Flag = Bool[Array, ""]
+# The error that may be left in a velocity which inertia governs, in m/s. It dies away, and is a
+# thousandth of what the step in time may make.
+_FLEETING = 1e-7
 
 
 class Verdict(NamedTuple):
@@ -54,11 +57,16 @@ def _flows_close(descent: Descent, atol: float, rtol: float) -> LinkMask:
     """Every law is close to a power of the flow, so a step `d` leaves about `d^2 / q`."""
     jacobian, new, problem = descent.jacobian, descent.new, descent.jacobian.problem
     size = jnp.abs(new.flow) + CREEPING_VELOCITY * problem.system.typical_flow
-    square, slope = jnp.where(new.shut, 0.0, descent.change.link**2), jacobian.slope
-    if problem.inertia is not None:
-        slope = slope - problem.inertia.weight
-    close = square * jnp.maximum(slope, 1.0) <= atol * size
-    close |= square <= rtol * size**2
+    square = jnp.where(new.shut, 0.0, descent.change.link**2)
+    close = square <= rtol * size**2
+    if problem.inertia is None:
+        close |= square * jnp.maximum(jacobian.slope, 1.0) <= atol * size
+    else:
+        # Inertia and throttling are linear, so they leave no error, and take up what the law does.
+        weight, whole = problem.inertia.weight, jacobian.slope
+        left = square * (whole - weight - problem.throttle)
+        close |= left * jnp.maximum(whole - weight, 1.0) <= atol * size * whole
+        close |= left <= _FLEETING * problem.system.typical_flow * size * weight
     close = materialised(close)  # or it would go one link at a time, as the rest must
     # A large move in head leaves rounding in the flow of a link with little slope.
     # Its two ends move alike, and the one with the lower number is a junction if either is.
