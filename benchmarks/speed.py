@@ -10,7 +10,7 @@ import statistics
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
@@ -30,17 +30,19 @@ import hydrojax as hj
 from hydrojax.studies.judge.toolkit import Option, Project, Time, opened
 
 NETWORKS = ("Net3", "d-town", "L-TOWN", "Net6", "PacificCity")
-RIGID = ("Net3", "L-TOWN")
-ROUNDS = 4
+ONLY_RIGID, RIGID_GRADIENTS = ("ky4",), ("Net3", "L-TOWN")
+ROUNDS, BATCH = 4, 32
 Figures = dict[str, float]
 _still_open = ExitStack()
 
 
-def mean_head(net: hj.Network, duration: float = DAY) -> Callable[..., jax.Array]:
+def mean_head(
+    net: hj.Network, duration: float = DAY, model: str = "quasi-steady"
+) -> Callable[..., jax.Array]:
     def of(roughness: jax.Array, factor: jax.Array | float = 1.0) -> jax.Array:
         multiplier = factor * net.params.demand_multiplier
         changed = net.replace(roughness=roughness, demand_multiplier=multiplier)
-        return hj.simulate(changed, model="quasi-steady", duration=duration).head.mean()
+        return hj.simulate(changed, model=model, duration=duration).head.mean()
 
     return of
 
@@ -55,28 +57,49 @@ def epanet(path: Path, step: float | None = None) -> tuple[hj.Network, Project]:
     return net, project
 
 
-def one_core(path: Path) -> Figures:
+def one_run(path: Path) -> Figures:
     net, project = epanet(path)
-    gradient = jax.jit(jax.value_and_grad(mean_head(net)))
+    jitted, gradient = jax.jit(mean_head(net)), jax.jit(jax.value_and_grad(mean_head(net)))
     tasks = {
         "epanet": lambda: list(project.steps()),
         "run": lambda: hj.simulate(net, model="quasi-steady", duration=DAY),
+        "jit": lambda: jitted(net.params.roughness),
         "gradient": lambda: gradient(net.params.roughness),
     }
     for task in tasks.values():
         task()
     best = best_times(tasks, 5.0)
-    figures = {
+    return {
         "EPANET (ms)": 1e3 * best["epanet"],
         "hydrojax (ms)": 1e3 * best["run"],
         "one run / EPANET": best["run"] / best["epanet"],
-        "value and gradient / one run": best["gradient"] / best["run"],
+        "a run under jit / EPANET": best["jit"] / best["epanet"],
+        "value and gradient / a run under jit": best["gradient"] / best["jit"],
     }
-    if path.stem in RIGID:
-        fine, rigid = epanet(path, 10.0)[1], lambda: hj.simulate(net, duration=DAY)
-        rigid()
-        best = best_times({"epanet": lambda: list(fine.steps()), "rigid": rigid}, 2.0)
-        figures["rigid run / EPANET at 10 s steps"] = best["rigid"] / best["epanet"]
+
+
+def batch(path: Path) -> Figures:
+    net = hj.read_inp(path)
+    factors = np.random.default_rng(0).uniform(0.9, 1.1, (BATCH, len(net.pipe_ids)))
+    roughness, run = net.params.roughness * factors, mean_head(net)
+    ways = {"vmap": jax.vmap(run), "map": partial(jax.lax.map, run)}
+    compiled = {name: jax.jit(way).lower(roughness).compile() for name, way in ways.items()}
+    best = best_times({name: partial(way, roughness) for name, way in compiled.items()}, 15.0, 2)
+    return {f"vmap over {BATCH} scenarios / lax.map": best["vmap"] / best["map"]}
+
+
+def rigid(path: Path) -> Figures:
+    net, project = epanet(path, 10.0)
+    hj.simulate(net, duration=0.0)
+    tasks = {"epanet": lambda: list(project.steps()), "run": lambda: hj.simulate(net, duration=DAY)}
+    best = best_times(tasks, 3.0, 2)
+    figures = {"rigid run / EPANET at 10 s steps": best["run"] / best["epanet"]}
+    if path.stem in RIGID_GRADIENTS:
+        roughness, run = net.params.roughness, mean_head(net, model="rigid")
+        ways = {"run": run, "gradient": jax.value_and_grad(run)}
+        compiled = {name: jax.jit(way).lower(roughness).compile() for name, way in ways.items()}
+        best = best_times({name: partial(way, roughness) for name, way in compiled.items()}, 3.0)
+        figures["rigid value and gradient / a run under jit"] = best["gradient"] / best["run"]
     return figures
 
 
@@ -130,23 +153,26 @@ def weekly_gradient(path: Path) -> float:
 
 
 def main() -> None:
-    parts = ("run", "throughput", "week")
+    on_one_core = {"run": one_run, "batch": batch, "rigid": rigid}
+    parts = (*on_one_core, "throughput", "week")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("networks", nargs="*", default=NETWORKS)
+    parser.add_argument("networks", nargs="*", default=(*NETWORKS, *ONLY_RIGID))
     parser.add_argument("--scenarios", type=int, default=256)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     print_machine()
-    results: list[Figures] = []
-    for path in (options.folder / f"{name}.inp" for name in options.networks):
-        figures = in_new_process(one_core, path, one_core=True) if "run" in options.only else {}
-        if "throughput" in options.only:
-            figures |= in_new_process(throughput, path, options.scenarios)
-        results.append(figures)
+    results: list[Figures] = [{} for _ in options.networks]
+    for name, figures in zip(options.networks, results, strict=True):
+        path = options.folder / f"{name}.inp"
+        for part in (part for part in options.only if part == "rigid" or name not in ONLY_RIGID):
+            if part in on_one_core:
+                figures |= in_new_process(on_one_core[part], path, one_core=True)
+            elif part == "throughput":
+                figures |= in_new_process(throughput, path, options.scenarios)
     rows = {label: [figures.get(label) for figures in results] for f in results for label in f}
     for label, values in rows.items():
-        values.append(statistics.geometric_mean(values) if "/" in label and all(values) else None)
+        values.append(statistics.geometric_mean(filter(None, values)) if "/" in label else None)
     print_table([*options.networks, "geometric mean"], rows)
     if "week" in options.only:
         peak = in_new_process(weekly_gradient, options.folder / "Net6.inp")

@@ -26,10 +26,10 @@ def seconds(task: Task) -> float:
     return time.perf_counter() - start
 
 
-def best_times(tasks: Mapping[str, Task], budget: float) -> dict[str, float]:
+def best_times(tasks: Mapping[str, Task], budget: float, least: int = 3) -> dict[str, float]:
     """The contenders take turns, and each keeps its best, so ratios hold on a noisy machine."""
     best, rounds, start = dict.fromkeys(tasks, float("inf")), 0, time.perf_counter()
-    while rounds < 3 or time.perf_counter() - start < budget:
+    while rounds < least or time.perf_counter() - start < budget:
         best = {name: min(best[name], seconds(task)) for name, task in tasks.items()}
         rounds += 1
     return best
