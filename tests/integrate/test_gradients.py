@@ -11,9 +11,10 @@ import pytest
 from networks import town
 
 import hydrojax as hj
+from hydrojax.network.params import FIELDS, NEUTRAL
 
 NET = town()
-NAMES = [field.name for field in dataclasses.fields(hj.Params)]
+NAMES = [name for name in FIELDS if name not in NEUTRAL]
 # Rules fire on their own time grid, and no tank reaches a limit here (see test_hard_cases.py).
 FLAT = {"rule_threshold", "tank_min_level", "tank_max_level"}
 
