@@ -12,6 +12,7 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
@@ -135,20 +136,29 @@ def _through(
     """One block: the first `count` of the `stops`. Gives the state at the last, and the `rows`."""
 
     def onward(i: Array, before: tuple) -> tuple:
-        (carry, aside, alerts, rows), (pinned, table) = before, pinned_in_loop((run, stops), i)
-        start, end, kept = row_of(table.T, i)
-        if aside is not None:
-            aside = only_if(kept == 0, lambda _, y=carry.y: y, aside)
+        (carry, alerts, rows), (pinned, table) = before, pinned_in_loop((run, stops), i)
+        start, end, _ = row_of(table.T, i)
         carry, moment = pinned.to(Stops(start, end, None), carry, Way("forward"))
         state = pinned.observe(moment, alerts)
         row, alerts = materialised((saved(save, state), state._alerts))
-        if aside is not None:
-            back = (kept == 0) & ~carry.y.fault.failed
-            carry = carry._replace(y=only_if(back, lambda _: aside, carry.y))
-        return carry, aside, alerts, with_row(rows, i, row)
+        return carry, alerts, with_row(rows, i, row)
 
-    aside = carry.y if run.model.takes_side_trips else None
-    carry, _, alerts, rows = lax.fori_loop(0, count, onward, (carry, aside, alerts, rows))
+    def leg(before: tuple) -> tuple:
+        """One side trip, or all the stops up to the next. Only here need a state be put aside."""
+        first, origin = before[0], before[1].y
+        aside, place = stops[2] == 0, np.arange(stops.shape[1])
+        is_trip = row_of(aside, first)
+        until = jnp.min(jnp.where((place > first) & (aside | is_trip), place, count))
+        until = jnp.minimum(until, count)
+        carry, *rest = lax.fori_loop(first, until, onward, before[1:])
+        y = only_if(is_trip & ~carry.y.fault.failed, lambda _: origin, carry.y)
+        return until, carry._replace(y=y), *rest
+
+    if run.model.takes_side_trips:
+        start = jnp.zeros_like(count), carry, alerts, rows
+        _, carry, alerts, rows = lax.while_loop(lambda before: before[0] < count, leg, start)
+    else:
+        carry, alerts, rows = lax.fori_loop(0, count, onward, (carry, alerts, rows))
     last = run.last(carry, alerts, row_of(stops[1], count - 1))
     if not callable(save):  # What the rows have need not be compiled a second time.
         last = dataclasses.replace(last, **dict(zip(save, row_of(rows, count - 1), strict=True)))
