@@ -61,7 +61,7 @@ class Method(NamedTuple):
 class Plan(NamedTuple):
     """A run's settings, checked. The quasi-steady model has no `method`.
 
-    `rows` are the stops to report, and `expected` is a generous guess at the steps between two.
+    `rows` are the stops to report, and `expected` is a guess at the steps between two.
     """
 
     stops: Stops
@@ -105,7 +105,8 @@ def plan_run(topology: Topology, options: Mapping[str, Any], held: float = math.
     elif model == "quasi-steady":
         _refuse_unused(options, "solver", "stepsize_controller", "dt0")
         switches = len(topology.controls.link) + len(topology.rules.link) + len(topology.tank_ids)
-        method, expected = None, math.ceil(report_step / longest) + 1 + math.isqrt(switches) // 2
+        events = round((1 + math.isqrt(switches) // 2) * min(report_step / 3600, 1.0))
+        method, expected = None, math.ceil(report_step / longest) + events
         most = 4 * math.ceil(report_step / min(longest, 1.0)) + 1000
     else:
         raise ValueError(f'`model` must be "rigid" or "quasi-steady", but is {model!r}.')

@@ -24,7 +24,7 @@ from hydrojax.solve.search import Search, choose_modes, is_restless
 
 _MOST_ITERATIONS = 1000
 # Up to this many links, an iteration is so short that it pays to compile the loop as one unit.
-_SMALL_NETWORK = 600
+_SMALL_NETWORK = 2000
 Args = tuple[Problem, Point, Modes]
 Options = dict[str, Any]
 
