@@ -39,7 +39,9 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python benchmarks/speed.py $(NETWORKS)
 	$(BIN)/python benchmarks/starting.py $(SHARED)
 	$(BIN)/python benchmarks/shares.py $(NETWORKS)/Net6.inp $(NETWORKS)/PacificCity.inp
-	$(BIN)/python benchmarks/growth.py
+	$(BIN)/python benchmarks/growth.py --links 100000 1000000
+	$(BIN)/python benchmarks/accelerator.py $(NETWORKS)
+	$(BIN)/python benchmarks/what_if.py $(NETWORKS)/L-TOWN.inp
 	$(BIN)/python benchmarks/studies.py $(SHARED)
 	$(BIN)/python benchmarks/analysis.py $(NETWORKS)
 

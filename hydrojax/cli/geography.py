@@ -16,10 +16,10 @@ def claim_geojson(outputs: Outputs, path: Path | None, crs: str | None) -> None:
         return
     if path is None:
         raise UsageError("--crs needs --geojson.")
-    from hydrojax.plot.geojson import _named_crs
+    from hydrojax.plot.geojson import named_crs
 
     try:
-        _named_crs(crs)
+        named_crs(crs)
     except ValueError:
         raise UsageError(f'--crs must be a code such as EPSG:27700, but is "{crs}".') from None
 

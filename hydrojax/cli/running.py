@@ -54,8 +54,7 @@ def warnings_of(result: hj.Result, system: str) -> list[str]:
     """Its warnings, worded for a shell, and with volumes in the chosen unit."""
     unit, factor = result.topology.units.of("volume", system)
     alerts = dataclasses.replace(result._alerts, unmet=np.asarray(result.unmet) / factor)
-    messages = alerts.messages(result.topology)
-    return [in_flags(text.replace(" m3 went unmet", f" {unit} went unmet")) for text in messages]
+    return list(map(in_flags, alerts.messages(result.topology, unit)))
 
 
 def sound_rows(result: hj.Result) -> hj.Result:

@@ -10,7 +10,7 @@ from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.network.units import DAY, FOOT
 from hydrojax.operate.commands import ACTIVE, NONE, OPENING, REGULATING, SETTING, Actions, Command
 from hydrojax.operate.operation import Operation
-from hydrojax.physics.patterns import INSTANT, NEVER, junction_demand
+from hydrojax.physics.patterns import INSTANT, NEVER, system_demand
 from hydrojax.physics.problem import Mode, Point
 from hydrojax.physics.system import System
 
@@ -125,8 +125,7 @@ def _measure(system: System, point: Point, variable: Variable, since: Array, tim
         case Variable.CLOCK:
             return (time + system.calendar.clock_start + INSTANT / 2) % DAY - INSTANT / 2
         case Variable.SYSTEM_DEMAND:
-            demand = junction_demand(topology, params, system.multipliers(since))
-            return jnp.sum(jnp.maximum(demand, 0.0))
+            return system_demand(topology, params, system.multipliers(since))
         case Variable.DEMAND:
             return -system.net_outflow(point.flow)
         case Variable.HEAD:

@@ -71,6 +71,12 @@ def patterned(base: Array, pattern: Int[np.ndarray, " n"], factors: Array) -> Fl
     return base * take(materialised(factors), pattern % len(factors))
 
 
+def system_demand(topology: Topology, params: Params, factors: Array) -> Array:
+    """What rules see. As in EPANET, a negative category takes nothing off its junction's others."""
+    own = params.demand_multiplier * patterned(params.base_demand, topology.demand_pattern, factors)
+    return jnp.sum(jnp.maximum(jnp.append(own, params.extra_demand), 0.0))
+
+
 def junction_demand(topology: Topology, params: Params, factors: Array) -> Array:
     """What each junction asks for, in m3/s: the sum over its categories, and any extra."""
     demand = patterned(params.base_demand, topology.demand_pattern, factors)

@@ -55,7 +55,7 @@ def write_geojson(
         units: `"SI"` or `"file"`, for a run's quantities and the parameters. A frame's numbers are
             written as they are.
     """
-    head = {"type": "FeatureCollection"} | ({} if crs is None else {"crs": _named_crs(crs)})
+    head = {"type": "FeatureCollection"} | ({} if crs is None else {"crs": named_crs(crs)})
     run = sound_run(net, result)
     row, features, unit_names = nearest_report(run, time), [], {}
     if run is not None:
@@ -88,7 +88,7 @@ def write_geojson(
     write_beside(net.source, path, text.encode("utf-8", "backslashreplace"))
 
 
-def _named_crs(crs: str | int) -> dict[str, Any]:
+def named_crs(crs: str | int) -> dict[str, Any]:
     """The member of the 2008 specification, which GDAL and so QGIS still read."""
     found = re.fullmatch(r"(?:EPSG:)?(\d+)|([A-Z][\w-]*):(\w+)|(urn:ogc:\S+)", str(crs), re.I)
     if not found:

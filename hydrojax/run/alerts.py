@@ -46,18 +46,25 @@ class Alerts(eqx.Module):
         tables = self.first_seen, self.unrest, self.short_since
         return is_traced(tables) or all(np.asarray(t).max(initial=-1) < 0 for t in tables)
 
-    def messages(self, topology: Topology) -> list:
-        """A message for each kind of trouble. A batch gives a list for each member."""
+    def messages(self, topology: Topology, unit: str = "m3") -> list:
+        """A message for each kind of trouble. A batch gives a list for each member.
+
+        `unit` is that of `unmet`.
+        """
         alerts = jax.tree.map(lambda x: np.asarray(jax.lax.stop_gradient(x)), self)
         if alerts.first_seen.ndim > 1:
             members = range(len(alerts.first_seen))
-            return [jax.tree.map(lambda x, i=i: x[i], alerts).messages(topology) for i in members]
-        shortage = _shortage(topology, alerts.short_since, alerts.unmet) if alerts.continues else ()
+            return [
+                jax.tree.map(lambda x, i=i: x[i], alerts).messages(topology, unit) for i in members
+            ]
+        shortage = (
+            _shortage(topology, alerts.short_since, alerts.unmet, unit) if alerts.continues else ()
+        )
         troubles = _troubles(topology, alerts.first_seen), _unrest(topology, alerts.unrest)
         return [text[0].upper() + text[1:] for part in (shortage, *troubles) for text in part]
 
 
-def _shortage(topology: Topology, since: np.ndarray, unmet: np.ndarray) -> Iterator[str]:
+def _shortage(topology: Topology, since: np.ndarray, unmet: np.ndarray, unit: str) -> Iterator[str]:
     if (short := np.flatnonzero(since >= 0)).size:
         ids, worst = topology.junction_ids, short[np.argsort(-unmet[short])][:_MOST_NAMED]
         text = f"{listing('junction', [ids[node] for node in short])} ran short of water"
@@ -65,7 +72,7 @@ def _shortage(topology: Topology, since: np.ndarray, unmet: np.ndarray) -> Itera
         if not unmet.sum() > 0:  # no time has passed, or the run failed later
             yield text
             return
-        text += f" {unmet.sum():,.1f} m3 went unmet"
+        text += f" {unmet.sum():,.1f} {unit} went unmet"
         shares = (f"{unmet[n]:,.1f} at {ids[n]} from {clock(float(since[n]))}" for n in worst)
         yield f"{text}, of which {', '.join(shares)}." if len(short) > 1 else f"{text}."
 
