@@ -6,6 +6,7 @@ from typing import Literal
 from jaxtyping import ArrayLike
 
 from hydrojax.backend.arrays import as_floats
+from hydrojax.backend.members import member_by_member
 from hydrojax.backend.tracing import is_traced
 from hydrojax.network.network import Network
 from hydrojax.network.schedule import Schedule, ScheduleFunction
@@ -15,6 +16,8 @@ from hydrojax.run.plan import continues, seconds
 from hydrojax.run.raising import checked
 from hydrojax.run.result import State, relabelled
 from hydrojax.run.setting_up import at_rest
+
+_traced_at_rest = member_by_member(at_rest)
 
 
 def steady_state(
@@ -76,5 +79,5 @@ def _at_rest(
         keep_controls=keep_controls,
     )
     overrule = overrule_for(net.topology, status) if status or case.plain else None
-    state = at_rest(case, time, overrule, tanks)
+    state = (at_rest if case.plain else _traced_at_rest)(case, time, overrule, tanks)
     return relabelled(state, net.topology, "equilibrium" if tanks else "steady")

@@ -180,6 +180,17 @@ def test_rules_act_when_epanets_do():
     assert set(np.unique(column(result, "switch_time", "113"))[1:]) <= set(reference.switches)
 
 
+@pytest.mark.slow
+def test_a_rule_on_system_demand_counts_no_negative_category():
+    """Net1 asks for 1,100 gpm at first. Junction 22's are now 500 and -300, and not 200."""
+    rule = "RULE r\nIF SYSTEM DEMAND > 1300\nAND SYSTEM TIME < 1\nTHEN PIPE 113 STATUS IS CLOSED"
+    text = example_path("Net1").read_text().replace("[RULES]", f"[RULES]\n{rule}")
+    net = from_text(text.replace("[DEMANDS]", "[DEMANDS]\n22 500\n22 -300"))
+    result = quasi_steady(net, duration=7200.0)
+    assert_agrees(net, result, duration=7200.0)
+    assert column(result, "status", "113").tolist() == [1, 0, 0]
+
+
 def test_a_steady_state_has_the_demands_and_the_timed_controls_of_its_time():
     net = hj.example("Net3")
     reference = run_epanet(net, duration=5 * 3600)

@@ -139,7 +139,7 @@ def test_an_unknown_branch_is_refused(monkeypatch):
         hj.steady_state(hj.example("Net1"))
 
 
-@pytest.mark.slow
+@pytest.mark.claim
 def test_a_run_and_its_gradient_are_the_same_on_both_branches(switch):
     net = hj.example("Net3")
 
@@ -156,3 +156,19 @@ def test_a_run_and_its_gradient_are_the_same_on_both_branches(switch):
     (slope, head), (other_slope, other_head) = found
     np.testing.assert_allclose(other_head, head, rtol=0, atol=1e-7)
     np.testing.assert_allclose(other_slope, slope, rtol=1e-6, atol=1e-8 * np.abs(slope).max())
+
+
+@pytest.mark.claim
+def test_a_batch_is_the_same_side_by_side_as_one_by_one(switch):
+    """The last member fails, and the tank of the others switches their pump at different times."""
+    net, factors = hj.example("Net1"), np.array([0.8, 1.1, np.nan])
+
+    def heads(factor):
+        changed = net.replace(demand_multiplier=factor)
+        return hj.simulate(changed, model="quasi-steady", throw=False).head
+
+    one_by_one = np.array([heads(factor) for factor in factors])
+    assert np.isnan(one_by_one).any(axis=(1, 2)).tolist() == [False, False, True]
+    for branch in ("cpu", "accelerator"):
+        switch(branch)
+        np.testing.assert_allclose(jax.jit(jax.vmap(heads))(factors), one_by_one, rtol=0, atol=1e-7)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 import threading
@@ -18,7 +19,7 @@ from networks import hydrojax
 from scenarios import INPUTS, NET, scenario
 
 import hydrojax as hj
-from hydrojax.studies.sweeping.chunks import Runner
+from hydrojax.studies.sweeping.chunks import Inputs, Runner
 
 
 @pytest.fixture(scope="module")
@@ -172,3 +173,10 @@ def test_the_command_gives_the_percentiles_of_a_log_normal_demand(tmp_path):
     losses = loss * np.exp(sigma * np.array([1.645, 0, -1.645]) - sigma**2 / 2) ** 1.852
     table = pd.read_csv(tmp_path / "p.csv", index_col="junction")
     np.testing.assert_allclose(50 - table.loc["J"].filter(like="lowest"), losses, rtol=0.04)
+
+
+def test_scenarios_that_are_whole_parameter_sets_can_be_sent_to_a_worker():
+    both = jax.tree.map(lambda x: np.stack([x, 2 * x]), NET.params)
+    sent = pickle.loads(pickle.dumps(Inputs.of(both).rows(slice(1, 2))))
+    received = sent.structure.unflatten(sent.leaves)
+    np.testing.assert_array_equal(received.length, [2 * NET.params.length])

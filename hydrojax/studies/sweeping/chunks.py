@@ -62,12 +62,20 @@ class Inputs(NamedTuple):
             raise StudyError("`inputs` holds no scenarios.")
         return cls(leaves, structure, tuple(keys))
 
+    def __reduce__(self) -> tuple:
+        """The structure of an Equinox module does not survive pickling, but the module does."""
+        return _rejoined, (self.structure.unflatten(self.leaves), self.keys)
+
     @property
     def scenarios(self) -> int:
         return len(self.leaves[0])
 
     def rows(self, rows: slice | np.ndarray) -> "Inputs":
         return self._replace(leaves=[leaf[rows] for leaf in self.leaves])
+
+
+def _rejoined(tree: PyTree, keys: tuple[str | None, ...]) -> Inputs:
+    return Inputs(*jax.tree.flatten(tree), keys)
 
 
 def _is_numbers(node: object) -> bool:
