@@ -22,13 +22,19 @@ def described(close: Sequence[str] | None, settings: Sequence[str] | None) -> st
 
 
 def changed(
-    net: hj.Network, close: Sequence[str] | None, settings: Sequence[str] | None, system: str
+    net: hj.Network,
+    close: Sequence[str] | None,
+    settings: Sequence[str] | None,
+    system: str,
+    **flags: float | None,
 ) -> hj.Network:
     """Options come first, as they may change what a parameter means. Parameters follow in the
-    order given, and closures last."""
+    order given, and closures last. None may be among the command's own `flags` too."""
     from hydrojax.network.params import FIELDS
 
     parts = [_parts(text) for text in settings or ()]
+    for text, name, *_ in (part for part in parts if flags.get(part[1]) is not None):
+        raise UsageError(f"--set {text} and --{name.replace('_', '-')} clash. Give only one.")
     options = {
         name: _option(text, name, at, value)
         for text, name, at, value in parts

@@ -88,7 +88,8 @@ def compare(
         if b is None and not (close or settings):
             raise UsageError("Give a second file, or a change to the first: --close or --set.")
         first = load(a, encoding)
-        second = changed(first if b is None else load(b, encoding), close, settings, units)
+        second = first if b is None else load(b, encoding)
+        second = changed(second, close, settings, units, duration=duration, report_step=report_step)
         nets, changes = {"A": first, "B": second}, described(close, settings)
         outputs = Outputs([net.source.name for net in nets.values()], force)
         outputs.claim("--out", out)

@@ -71,7 +71,7 @@ def criticality(
 ) -> None:
     """Close each pipe in turn, with pressure-driven demand, and print what goes unmet."""
     with user_errors():
-        net = changed(load(file, encoding), close, settings, units)
+        net = changed(load(file, encoding), close, settings, units, duration=duration)
         given = {"minimum_pressure": minimum_pressure, "required_pressure": required_pressure}
         for name, text in ((name, text) for name, text in given.items() if text is not None):
             option = f"--{name.replace('_', '-')}"

@@ -111,6 +111,8 @@ def _required(
                 raise UsageError(f"{option} is given twice for {junction or 'all junctions'}.")
             flows[junction] = amount(option, value, "flow", net.topology.units, system)
     if "" not in flows:
+        for junction in (junction for junction in junctions or () if junction not in flows):
+            raise UsageError(f'{option} has no value for junction "{junction}", which --at names.')
         return flows
     usual = flows.pop("")
     return {

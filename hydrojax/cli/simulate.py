@@ -82,7 +82,8 @@ def simulate(
     with user_errors():
         if hydraulic_step is not None and model == Model.RIGID:
             raise UsageError("--hydraulic-step needs --model quasi-steady.")
-        net = changed(load(file, encoding), close, settings, units)
+        times = {"duration": duration, "report_step": report_step, "hydraulic_step": hydraulic_step}
+        net = changed(load(file, encoding), close, settings, units, **times)
         end = net.topology.times.duration if duration is None else duration
         if geojson_time is not None and geojson is None:
             raise UsageError("--geojson-time needs --geojson.")

@@ -119,4 +119,7 @@ def _unknown(topology: Topology, name: str, label: str) -> str:
     holder = {"demand": "junction", "emitter": "junction", "leak": "pipe"}.get(per, per)
     if label in element_ids(topology, holder):
         return f'`{name}` names {holder} "{label}", which has no {per}.'
+    if holder in ("pipe", "pump", "valve") and label in topology.link_places:
+        link = topology.describe_link(topology.link_places[label])
+        return f'`{name}` names "{label}", which is not a {holder}, but {link}.'
     return f'`{name}` names "{label}", which is not a {holder}.{suggestion(label, known)}'

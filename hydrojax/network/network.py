@@ -61,7 +61,11 @@ class Network(Summarised, eqx.Module):
         arrays = {}
         for name, value in params.items():
             if name not in FIELDS:
-                raise TypeError(f'A network has no parameter "{name}".{suggestion(name, FIELDS)}')
+                is_option = hasattr(self.topology.times, name) or hasattr(
+                    self.topology.options, name
+                )
+                hint = " Use `with_options`." if is_option else suggestion(name, FIELDS)
+                raise TypeError(f'A network has no parameter "{name}".{hint}')
             old = getattr(self.params, name)
             if (pairs := labelled(self.topology, name, value)) is not None:
                 arrays[name] = with_entries(self.topology, name, old, pairs)

@@ -13,6 +13,8 @@ from hydrojax.network.topology import Topology, ValveKind
 from hydrojax.network.validity import explain_invalid
 from hydrojax.solve.fault import Reason
 
+GOING_ON = 'To go on without that water, use shortage="continue".'
+
 
 class Failure(eqx.Module):
     """The `reason` and `time` of a failure. The other fields locate it for `explain`."""
@@ -95,10 +97,11 @@ class Failure(eqx.Module):
         drawing = np.asarray(self._nodes) & ~feeding
         drawing[self.topology.tanks] = False
         if cause := _no_path(self.topology, held, barred < 0, drawing, "empty"):
-            return f'{cause} To go on without that water, use shortage="continue".'
+            return f"{cause} {GOING_ON}"
         return (
             _no_path(self.topology, held, barred > 0, feeding, "full")
-            or "some heads are impossibly far apart. Look for a pipe far too small for its demand."
+            or "some heads are impossibly far apart. Look for a pipe far too small for its demand, "
+            "or a demand that was not given in m3/s."
         )
 
 

@@ -172,3 +172,8 @@ def test_compare_takes_a_change_in_place_of_a_second_file():
     ):
         result = hydrojax("compare", "a.inp", *words.split())
         assert result.exit_code == 1 and message in result.stderr
+
+
+def test_a_time_that_is_given_in_two_ways_is_refused():
+    result = hydrojax("simulate", "a.inp", "--set", "duration=48h", "--duration", "2h")
+    assert result.exit_code and "--set duration=48h and --duration clash" in result.output

@@ -237,3 +237,8 @@ def test_changes_agree_with_epanet_on_the_written_file(
     main = {"length": 900, "diameter": 0.2, "roughness": 120}
     for each in (*changed, hj.NetworkBuilder(net).add_pipe("new", *ends, **main).build()):
         assert_agrees(*check(each), duration=DAY)
+
+
+def test_a_demand_that_is_cut_off_before_the_fire_gets_advice_that_can_be_taken():
+    with pytest.raises(hj.SimulationError, match=r"junction end .* option pressure_driven"):
+        hj.fire_flow(from_text(TEXT).replace(in_service={"spur": 0}))

@@ -153,7 +153,10 @@ class NetworkMap {
     if (this.view && !this.isWhole) this.view = this.view.with({ width, height });
     else this.fit(this.geometry.box);
     this.select(this.selected);
-    this.refresh(true);
+    // A new size is told after the frame's callbacks, so waiting for one would show a blank frame.
+    this.repaint();
+    this.compose();
+    this.refresh();
   }
 
   fit(box, withSurroundings = false) {

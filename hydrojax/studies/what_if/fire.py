@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from hydrojax.errors import StudyError
+from hydrojax.errors import SimulationError, StudyError
 from hydrojax.integrate.settling import unsolved
 from hydrojax.network.graph import visiting_order
 from hydrojax.network.network import Network
@@ -24,6 +24,7 @@ from hydrojax.operate.orders import orders_for
 from hydrojax.physics.gates import with_gates
 from hydrojax.physics.patterns import Calendar, junction_demand
 from hydrojax.physics.system import System
+from hydrojax.run.failure import GOING_ON
 from hydrojax.run.result import State, relabelled, unknowns
 from hydrojax.run.steady import steady_state
 from hydrojax.solve.fault import Fault, Reason
@@ -86,7 +87,7 @@ def fire_flow(
     if not 1e-9 <= tolerance <= 0.1:
         raise StudyError(f"`tolerance` must lie between 1e-9 and 0.1, but is {tolerance:g}.")
 
-    intact, bare = steady_state(net, time), topology.anonymous
+    intact, bare = _without_fire(net, time), topology.anonymous
     calendar = Calendar.of(topology.times)
     shared = _Shared(net.params, calendar, relabelled(intact, bare), min_pressure, tolerance)
     order = np.argsort(visiting_order(bare)[places])
@@ -106,6 +107,14 @@ def fire_flow(
     columns["failure"] = list(map(_explained, flow, reason))
     quantities = {"flow": "flow", "required_flow": "flow", "static_pressure": "pressure"}
     return framed(net, index, columns, quantities, units)
+
+
+def _without_fire(net: Network, time: float) -> State:
+    try:
+        return steady_state(net, time)
+    except SimulationError as error:
+        remedy = "To study the rest, turn on the network's option pressure_driven."
+        raise SimulationError(str(error).replace(GOING_ON, remedy)) from None
 
 
 def _number(name: str, value: Any) -> float:
