@@ -16,9 +16,6 @@ from hydrojax.physics.system import LinkMask
 from hydrojax.solve.descent import Descent
 
 Flag = Bool[Array, ""]
-# The error that may be left in a velocity which inertia governs, in m/s. It dies away, and is a
-# thousandth of what the step in time may make.
-_FLEETING = 1e-7
 
 
 class Verdict(NamedTuple):
@@ -66,7 +63,6 @@ def _flows_close(descent: Descent, atol: float, rtol: float) -> LinkMask:
         weight, whole = problem.inertia.weight, jacobian.slope
         left = square * (whole - weight - problem.throttle)
         close |= left * jnp.maximum(whole - weight, 1.0) <= atol * size * whole
-        close |= left <= _FLEETING * problem.system.typical_flow * size * weight
     close = materialised(close)  # or it would go one link at a time, as the rest must
     # A large move in head leaves rounding in the flow of a link with little slope.
     # Its two ends move alike, and the one with the lower number is a junction if either is.

@@ -158,6 +158,7 @@ def with_volumes(points, level):
     return from_text(text.replace("6:00", "3:00").replace("20  30", "20  40"))
 
 
+@pytest.mark.slow_if(model="rigid")
 @pytest.mark.parametrize("model", ["quasi-steady", "rigid"])
 def test_the_level_jumps_across_the_flat_parts_of_a_volume_curve(model):
     net = with_volumes([(0, 0), (0.5, 0), (1.5, 100), (2.5, 100), (6, 500)], level=0.2)

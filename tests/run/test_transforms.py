@@ -29,7 +29,7 @@ def run(multiplier, model, **options):
     return hj.simulate(NET.replace(demand_multiplier=multiplier), model=model, save=SAVE, **options)
 
 
-@pytest.mark.claim_if(model="rigid")
+@pytest.mark.claim
 def test_both_modes_agree_with_no_adjoint_across_switches_and_the_seams_of_blocks(model):
     def outputs(multiplier):
         """The tank's head at 10, 18 and 24 h, and when the pump stops. There are two blocks."""
