@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from hydrojax.backend.barriers import materialised
 from hydrojax.integrate.rigid.flutter import Flutter
 from hydrojax.integrate.snapshot import Snapshot
 from hydrojax.operate.commands import Command
@@ -110,7 +111,11 @@ class Dynamics(eqx.Module):
         *terms: Any,
     ) -> Problem:
         """The equations under the `command` that is in force, with any inertia and storage."""
-        system, channels = self.operation.system, self.operation.channels(command, time)
+        # Or the ramps would be worked out again for every link.
+        system, channels = (
+            self.operation.system,
+            self.operation.channels(materialised(command), time),
+        )
         tank_head, gated = point.head[system.topology.tanks], point.gate is not None
         return Problem(system, factors, channels, tank_head, limits, *terms, gated=gated)
 
