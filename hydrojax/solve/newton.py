@@ -29,15 +29,15 @@ Args = tuple[Problem, Point, Modes]
 Options = dict[str, Any]
 
 
-class Progress(NamedTuple):
-    """The `point` that has been reached, and whether its heads are `strange`."""
+class Reached(NamedTuple):
+    """The latest `point`, without its flows, and whether its heads are `strange`."""
 
     point: Point
     search: Search
     strange: Flag
 
 
-class ActiveSetNewton(optx.AbstractRootFinder[LinkArray, LinkArray, None, Progress]):
+class ActiveSetNewton(optx.AbstractRootFinder[LinkArray, LinkArray, None, Reached]):
     """Stops at a root at which no device wants another mode. `args` has the first point and modes.
 
     Its iterate is the flows. The rest of each point follows from them, and is kept in its state.
@@ -56,13 +56,13 @@ class ActiveSetNewton(optx.AbstractRootFinder[LinkArray, LinkArray, None, Progre
         f_struct: Any,
         aux_struct: Any,
         tags: Any,
-    ) -> Progress:
+    ) -> Reached:
         search = Search.starting(args[2], options["skip"])
-        return Progress(_with_flow(args[1], None), search, jnp.array(False))
+        return Reached(_with_flow(args[1], None), search, jnp.array(False))
 
     def step(
-        self, fn: Any, y: LinkArray, args: Args, options: Options, state: Progress, tags: Any
-    ) -> tuple[LinkArray, Progress, None]:
+        self, fn: Any, y: LinkArray, args: Args, options: Options, state: Reached, tags: Any
+    ) -> tuple[LinkArray, Reached, None]:
         search, problem = state.search, pinned_in_loop(args[0], state.search.iteration)
         descent = descend(problem, _with_flow(state.point, y))
         converged = is_converged(descent, self.atol, self.rtol)
@@ -76,13 +76,14 @@ class ActiveSetNewton(optx.AbstractRootFinder[LinkArray, LinkArray, None, Progre
         point, search = only_if(stirred, partial(self._changed, descent, wanted), (point, search))
         count = via_sort(search.iteration) if len(y) > _SMALL_NETWORK else search.iteration
         search = search._replace(iteration=count + 1)
-        return point.flow, Progress(_with_flow(point, None), search, strange), None
+        return point.flow, Reached(_with_flow(point, None), search, strange), None
 
     def _changed(
         self, descent: Descent, wanted: Modes, calm: tuple[Point, Search]
     ) -> tuple[Point, Search]:
         """The point and the search, after those of the `wanted` changes that are granted."""
         problem, (point, search) = descent.jacobian.problem, calm
+        # Both points take what they can from the loop's carry, which XLA then need not copy.
         descent = descent._replace(new=dataclasses.replace(point, leaving=descent.old.leaving))
         descent = descent._replace(old=Point.of(descent.old.unknowns, descent.new.modes))
         verdict = verdict_on(descent, search.done, self.atol, self.rtol)
@@ -95,7 +96,7 @@ class ActiveSetNewton(optx.AbstractRootFinder[LinkArray, LinkArray, None, Progre
         return entering(problem, unspoilt(descent, switching), search.modes), search
 
     def terminate(
-        self, fn: Any, y: LinkArray, args: Args, options: Options, state: Progress, tags: Any
+        self, fn: Any, y: LinkArray, args: Args, options: Options, state: Reached, tags: Any
     ) -> tuple[Flag, optx.RESULTS]:
         return state.search.done, optx.RESULTS.successful
 
@@ -106,7 +107,7 @@ class ActiveSetNewton(optx.AbstractRootFinder[LinkArray, LinkArray, None, Progre
         aux: None,
         args: Args,
         options: Options,
-        state: Progress,
+        state: Reached,
         tags: Any,
         result: optx.RESULTS,
     ) -> tuple[LinkArray, None, Options]:
