@@ -54,13 +54,12 @@ def behind_gate(system: System, point: Point, if_open: bool = False) -> EndMask:
 
 def devices_at(system: System, point: Point, if_open: bool = False) -> Devices:
     """With the head that each has at its start and at its end, or would have `if_open`."""
-    topology, links = system.topology, system.layout.devices
-    start, end = take(point.head, topology.start[links]), take(point.head, topology.end[links])
+    start, end = system.at_device_ends(point.head)
     if point.gate is not None:
         behind = behind_gate(system, point, if_open)
         lost = system.on_devices(jnp.where(behind, system.at_tank_ends(point.gate), 0.0))
         start, end = start + lost[0], end + lost[1]
-    return Devices(take(point.flow, links), take(point.mode, links), start, end)
+    return Devices(system.at_devices(point.flow), system.at_devices(point.mode), start, end)
 
 
 def at_ends(system: System, point: Point) -> tuple[LinkArray, LinkArray]:

@@ -112,6 +112,11 @@ class System(eqx.Module):
         """The values at each link's start, and at its end."""
         return take(values, self.topology.start), take(values, self.topology.end)
 
+    def at_device_ends(self, values: NodeArray) -> tuple[DeviceArray, DeviceArray]:
+        """`at_ends`, for the devices alone."""
+        topology, links = self.topology, self.layout.devices
+        return take(values, topology.start[links]), take(values, topology.end[links])
+
     def at_devices(self, values: Shaped[Array, " link"]) -> Shaped[Array, " device"]:
         return take(values, self.layout.devices)
 

@@ -135,10 +135,9 @@ class Jacobian(eqx.Module):
 
         flow = (rows.link + jnp.subtract(*system.at_ends(moved))) * conductance
         if problem.has_uneven_links:
-            links = system.layout.devices
-            start, end = take(moved, topology.start[links]), take(moved, topology.end[links])
+            start, end = system.at_device_ends(moved)
             drop = self.start_weight * start - self.end_weight * end
-            own = (take(rows.link, links) + drop) * take(conductance, links)
+            own = (system.at_devices(rows.link) + drop) * system.at_devices(conductance)
             flow = system.with_devices(flow, own)
         draw = (rows.outlet + self.head_weight * take(moved, junction)) / self.draw_slope
         head, gate = jnp.where(free, moved, rows.node), None
