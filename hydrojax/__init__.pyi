@@ -46,7 +46,18 @@ from .run.stepper import Stepper as Stepper
 from .solve.fault import Reason as Reason
 from .studies.calibration.fit import calibrate as calibrate
 from .studies.calibration.result import Calibration as Calibration
+from .studies.design.margin.result import Improvement as Improvement
+from .studies.design.margin.search import improve_margin as improve_margin
+from .studies.design.scheduling.result import PumpPlan as PumpPlan
+from .studies.design.scheduling.search import schedule_pumps as schedule_pumps
+from .studies.design.sizing.result import Sizing as Sizing
+from .studies.design.sizing.search import size_pipes as size_pipes
 from .studies.judge.audit import audit as audit
+from .studies.locating.closures import locate_closure as locate_closure
+from .studies.locating.leaks import locate_leak as locate_leak
+from .studies.locating.placing import place_sensors as place_sensors
+from .studies.locating.result import Location as Location
+from .studies.screening.checking import check_observations as check_observations
 from .studies.sensitivity import sensitivity as sensitivity
 from .studies.sweeping.sweep import Sweep as Sweep
 from .studies.sweeping.sweep import read_sweep as read_sweep
@@ -54,5 +65,7 @@ from .studies.sweeping.sweep import sweep as sweep
 from .studies.unknowns import Parameter as Parameter
 from .studies.what_if.closures import criticality as criticality
 from .studies.what_if.fire import fire_flow as fire_flow
+from .tables.boundaries import Boundaries as Boundaries
+from .tables.boundaries import read_boundaries as read_boundaries
 from .tables.loggers import read_observations as read_observations
 from .tables.observations import Observations as Observations

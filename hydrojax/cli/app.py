@@ -8,12 +8,18 @@ import typer
 from hydrojax.cli import (
     analyze,
     calibrate,
+    check,
     compare,
     criticality,
     fire_flow,
+    improve,
+    locate,
+    place,
     reproduce,
+    schedule,
     sensitivity,
     simulate,
+    size,
     sweep,
     validate,
 )
@@ -27,7 +33,9 @@ app = typer.Typer(
 )
 
 _QUESTIONS = simulate, compare, fire_flow, criticality
-for _module in (*_QUESTIONS, validate, calibrate, sensitivity, sweep, analyze, reproduce):
+_FIELD = check, calibrate, locate, place
+_DESIGN = size, schedule, improve
+for _module in (*_QUESTIONS, validate, *_FIELD, *_DESIGN, sensitivity, sweep, analyze, reproduce):
     _command = getattr(_module, _module.__name__.rpartition(".")[2])
     app.command(epilog=f"Example: {_module.EXAMPLE}")(_command)
 

@@ -1,0 +1,7 @@
+"""`hydrojax check`."""
+
+EXAMPLE = ""
+
+
+def check() -> None:
+    raise NotImplementedError

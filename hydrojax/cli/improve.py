@@ -1,0 +1,7 @@
+"""`hydrojax improve`."""
+
+EXAMPLE = ""
+
+
+def improve() -> None:
+    raise NotImplementedError

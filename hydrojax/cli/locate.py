@@ -1,0 +1,7 @@
+"""`hydrojax locate`."""
+
+EXAMPLE = ""
+
+
+def locate() -> None:
+    raise NotImplementedError

@@ -1,0 +1,7 @@
+"""`hydrojax place`."""
+
+EXAMPLE = ""
+
+
+def place() -> None:
+    raise NotImplementedError

@@ -1,0 +1,7 @@
+"""`hydrojax schedule`."""
+
+EXAMPLE = ""
+
+
+def schedule() -> None:
+    raise NotImplementedError

@@ -1,0 +1,7 @@
+"""`hydrojax size`."""
+
+EXAMPLE = ""
+
+
+def size() -> None:
+    raise NotImplementedError
