@@ -13,6 +13,7 @@ from hydrojax.cli.changes import changed, described
 from hydrojax.cli.console import UsageError, parse_step, parse_time, user_errors
 from hydrojax.cli.geography import claim_geojson, write_geojson
 from hydrojax.cli.inputs import load
+from hydrojax.cli.loggers import BoundaryFiles, with_logger_options
 from hydrojax.cli.options import (
     Close,
     Crs,
@@ -44,8 +45,10 @@ EXAMPLE = "hydrojax simulate Net3 --duration 48h --out results"
 _STRETCH_LINKS = 2**19  # links times rows, of which a stretch has about 30 MB
 
 
+@with_logger_options
 def simulate(
     file: File,
+    loggers: BoundaryFiles,
     model: ModelOption = Model.RIGID,
     duration: Duration = None,
     report_step: ReportStep = None,
@@ -84,12 +87,13 @@ def simulate(
             raise UsageError("--hydraulic-step needs --model quasi-steady.")
         times = {"duration": duration, "report_step": report_step, "hydraulic_step": hydraulic_step}
         net = changed(load(file, encoding), close, settings, units, **times)
+        net = loggers.network(net)
         end = net.topology.times.duration if duration is None else duration
         if geojson_time is not None and geojson is None:
             raise UsageError("--geojson-time needs --geojson.")
         if (geojson_time := geojson_time or 0.0) > end:
             raise UsageError(f"--geojson-time is after the end of the run, {clock(end)}.")
-        outputs = Outputs([net.source.name], force)
+        outputs = Outputs([net.source.name, *loggers.files], force)
         outputs.claim("--report", report, unrecorded.page)
         claim_geojson(outputs, geojson, crs)
         tables = None if out is None else RunTables(net, out, units, outputs)

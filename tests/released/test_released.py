@@ -50,7 +50,8 @@ def test_every_released_name_keeps_its_members_arguments_and_defaults():
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_every_released_command_keeps_its_flags(command):
     now, then = interface.flags()[command], RELEASED["flags"][command]
-    assert {flag: now.get(flag) for flag in then} == then
+    assert {flag: now[flag][:3] for flag in then} == {flag: then[flag][:3] for flag in then}
+    assert all(now[flag][3] for flag in then if then[flag][3])  # more may become repeatable
     assert not [flag for flag in now if flag not in then and now[flag][2]]
 
 
