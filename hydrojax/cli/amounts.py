@@ -20,6 +20,7 @@ def measure(
     option: str, text: str, si: Unit, own: Unit, units: Units, system: str, quantity: str = ""
 ) -> float:
     """The value in SI, of something that the file has in its `own` unit."""
+    from hydrojax.tables.limits import SPEEDS
     from hydrojax.tables.numbers import unit_key, unit_scales
 
     match = re.fullmatch(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\d\s.,].*)?", text)
@@ -36,6 +37,7 @@ def measure(
     families = {
         "m": unit_scales(quantity if quantity == "pressure" else "head", units) | {"in": INCH},
         "m3/s": unit_scales("flow", units),
+        "m/s": SPEEDS,
         "s": SECONDS,
         "W": {"kw": 1e3, "hp": HORSEPOWER},
     }
