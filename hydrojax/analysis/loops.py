@@ -65,9 +65,12 @@ class _Side:
 
 
 class Loops:
-    """`x = right z` meets every constraint, and `left^T` removes the heads that enforce them."""
+    """`x = right z` meets every constraint, and `left^T` removes the heads that enforce them.
 
-    def __init__(self, matrices: Matrices) -> None:
+    Finding the loops is most of the work. Those of a model `like` this one are used if they fit.
+    """
+
+    def __init__(self, matrices: Matrices, like: "Loops | None" = None) -> None:
         self.matrices = matrices
         A, mass, is_flow = matrices.A, matrices.E.diagonal(), matrices.is_flow
         self.links = np.flatnonzero(is_flow & (mass > 0))
@@ -86,7 +89,11 @@ class Loops:
             self.order,
             "Use modes(linear, count=...) for the slowest modes, which needs no dense matrix.",
         )
-        self._right, self._left = self._side(A), self._side(sparse.csc_array(A.T))
+        self._structure = matrices.index, self.links, self.solved, A.diagonal()[self.solved]
+        if like is not None and all(map(np.array_equal, self._structure, like._structure)):
+            self._right, self._left = like._right, like._left
+        else:
+            self._right, self._left = self._side(A), self._side(sparse.csc_array(A.T))
         self.right, self.left = self._right.basis, self._left.basis
         self._mass = scipy.linalg.lu_factor((self.left.T @ matrices.E @ self.right).toarray())
         self.A = self.project(matrices.A @ self.right)
@@ -103,6 +110,10 @@ class Loops:
         reduced = self.left.T @ rows
         dense = reduced.toarray() if sparse.issparse(reduced) else reduced
         return scipy.linalg.lu_solve(self._mass, dense, check_finite=False)
+
+    def rows_of(self, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `project`: weights on `dz/dt`, as weights on the right-hand sides."""
+        return self.left @ scipy.linalg.lu_solve(self._mass, weights, trans=1, check_finite=False)
 
     def forced(self, inputs: np.ndarray) -> np.ndarray:
         """The states that follow at once from inputs such as demand, with momentum unchanged."""

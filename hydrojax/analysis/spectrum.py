@@ -23,10 +23,20 @@ class Eigenpair(NamedTuple):
     right: np.ndarray
 
 
-def eigenvalues(matrices: Matrices) -> np.ndarray:
+def eigenvalues(model: Matrices | Loops) -> np.ndarray:
     """All the finite ones, least stable first. Of a conjugate pair, only the upper one."""
-    values = scipy.linalg.eigvals(Loops(matrices).A, overwrite_a=True)
+    values = scipy.linalg.eigvals((model if isinstance(model, Loops) else Loops(model)).A)
     return _ordered(values[values.imag >= 0])
+
+
+def participation_factors(loops: Loops, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least stable eigenvalues that are not neutral, and for each a row of weights `w` over
+    the active states. It moves by `w . (dA - value dE)` when the two diagonals do."""
+    values, right = np.linalg.eig(loops.A)
+    kept = np.flatnonzero((np.imag(values) >= 0) & (np.abs(values) >= NEUTRAL))
+    kept = kept[np.argsort(-np.real(values[kept]), kind="stable")[:count]]
+    left = np.linalg.solve(right.T, np.eye(len(values))[:, kept])
+    return values[kept], (loops.rows_of(left) * (loops.right @ right[:, kept])).T
 
 
 def _ordered(values: np.ndarray) -> np.ndarray:
