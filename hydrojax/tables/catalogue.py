@@ -44,9 +44,12 @@ class Catalogue:
 Sizes = Catalogue | Table | Mapping[float, float] | Iterable[Sequence[float]]
 
 
-def read_catalogue(given: Sizes, net: Network) -> Catalogue:
+def read_catalogue(given: Sizes, net: Network, none: bool = False) -> Catalogue:
     """A table of diameter, cost for each length, and perhaps roughness. What has no unit is in SI,
-    but a file must state any unit that is in doubt."""
+    but a file must state any unit that is in doubt.
+
+    With `none`, a diameter of 0 means no pipe. It comes first, and has the next size's roughness.
+    """
     if isinstance(given, Catalogue):
         return given
     grid = read_grid(_as_table(given), "catalogue", _has_diameters)
@@ -56,11 +59,18 @@ def read_catalogue(given: Sizes, net: Network) -> Catalogue:
     reader = _Reader(table, table.decimal_mark(columns), lengths, net)
     sizes: dict[float, tuple[float, ...]] = {}
     for line in table.rows:
-        readers = zip((reader.diameter, reader.cost, reader.roughness), columns, strict=False)
-        diameter, *rest = (read(line, column) for read, column in readers)
+        if none and not table.amount(line, columns[0], reader.mark, "diameter")[0]:
+            diameter, rest = 0.0, [reader.cost(line, columns[1])]
+        else:
+            readers = zip((reader.diameter, reader.cost, reader.roughness), columns, strict=False)
+            diameter, *rest = (read(line, column) for read, column in readers)
         if sizes.setdefault(diameter, tuple(rest)) != tuple(rest):
             message = f'the diameter "{line.cell(columns[0])}" is listed twice. Keep one of them.'
             raise grid.fault(line, message)
+    if not any(sizes):
+        raise grid.fault(table.rows[0], "there is no size with a diameter above 0.")
+    if 0 in sizes:
+        sizes[0] += sizes[min(filter(None, sizes))][1:]
     reader.warn_if_per_foot(*columns[:2])
     return Catalogue(*np.array([(diameter, *sizes[diameter]) for diameter in sorted(sizes)]).T)
 
@@ -157,7 +167,7 @@ class _Reader:
 
     def warn_if_per_foot(self, diameter: int, cost: int) -> None:
         """Inches go with prices for each foot as often as not."""
-        table, line = self.table, self.table.rows[0]
+        table, line = self.table, self.table.rows[-1]
         wide, price = (table.amount(line, at, self.mark, "")[1] for at in (diameter, cost))
         in_inches = table.scale(line, diameter, wide, self.lengths) in (INCH, FOOT)
         in_doubt = in_inches or (table.grid.delimiter and not self.net.topology.units.metric)
