@@ -7,12 +7,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_type_hints
 
 import typer
 
 import hydrojax as hj
-from hydrojax.cli.console import UsageError
+from hydrojax.cli.console import UsageError, out
+from hydrojax.errors import clock
+
+if TYPE_CHECKING:
+    from hydrojax.tables.field import Fieldwork
 
 Files = list[Path] | None
 OBSERVED = ("heads", "pressures", "flows", "levels")
@@ -81,16 +85,51 @@ class BoundaryFiles:
         tables = self._tables(*OBSERVED, *_BOUNDARIES).values()
         return [path for paths in (*tables, [self.columns]) for path in paths if path]
 
-    def network(self, net: hj.Network) -> hj.Network:
-        """`net`, with any measured boundaries."""
-        return net
+    def network(self, net: hj.Network, duration: float | None = None) -> hj.Network:
+        """`net` with any measured boundaries, which by default decide its `duration`."""
+        if not self._tables(*_BOUNDARIES):
+            for name in (
+                field.name for field in fields(self) if getattr(self, field.name) is not None
+            ):
+                raise UsageError(
+                    f"--{name.replace('_', '-')} is for logger files, such as --demands."
+                )
+            return net
+        boundaries = self._read(net, {}, duration).boundaries
+        return boundaries.network if boundaries else net
+
+    def _read(
+        self, net: hj.Network, reference: dict[str, list[Path]], duration: float | None
+    ) -> Fieldwork:
+        from hydrojax.tables.field import read_field
+        from hydrojax.tables.logbook import Logbook
+
+        given = {
+            name: getattr(self, name) for name in ("columns", "timezone", "day_first", "decimal")
+        }
+        book = Logbook(net, sheet=self._sheets(), units=pairs("--unit", self.unit, str), **given)
+        observed, earlier, measured = (
+            {name.removesuffix("s"): paths for name, paths in tables.items()}
+            for tables in (self._tables(*OBSERVED), reference, self._tables(*_BOUNDARIES))
+        )
+        found = read_field(book, observed, earlier, measured, self.start, duration)
+        if boundaries := found.boundaries:
+            since = f" from {boundaries.start}" if boundaries.start else ""
+            run = f"The run lasts {clock(boundaries.network.topology.times.duration)}{since}."
+            for sentence in (*boundaries.changes, run):
+                out.print(sentence, soft_wrap=True)
+        return found
+
+    def _sheets(self) -> dict[str, list[str]]:
+        """A bare name is for each quantity that has none of its own."""
+        named: dict[str, list[str]] = {"": []}
+        for text in self.sheet or ():
+            name, sheet = _keyed(text, (*OBSERVED, *_BOUNDARIES))
+            named.setdefault(name, []).append(sheet)
+        return {name: named.get(name, named[""]) for name in (*OBSERVED, *_BOUNDARIES)}
 
     def _tables(self, *names: str) -> dict[str, list[Path]]:
         return {name: paths for name in names if (paths := getattr(self, name, None))}
-
-    def _reading(self) -> dict[str, Any]:
-        given = {name: getattr(self, name) for name in ("start", "day_first", "decimal")}
-        return given | {"units": pairs("--unit", self.unit, str)}
 
 
 @dataclass(frozen=True)
@@ -107,15 +146,11 @@ class Loggers(BoundaryFiles, _ObservationFiles):
 
     def read(self, net: hj.Network, reference: Sequence[str] | None = None) -> Field:
         """`reference` names the files of an earlier period, each as `FILE` or `QUANTITY=FILE`."""
-        if not (tables := self._tables(*OBSERVED)):
+        if not self._tables(*OBSERVED):
             raise UsageError("Give observations: --heads, --pressures, --flows or --levels.")
-        seen, before = (
-            hj.read_observations(net, **{k: v[-1] for k, v in given.items()}, **self._reading())
-            if given
-            else None
-            for given in (tables, self._reference(reference))
-        )
-        return Field(net, seen, before)
+        seen, before, boundaries = self._read(net, self._reference(reference), None)
+        assert seen is not None
+        return Field(boundaries.network if boundaries else net, seen, before)
 
     def reference_files(self, reference: Sequence[str] | None) -> list[Path]:
         return [path for paths in self._reference(reference).values() for path in paths]
@@ -123,16 +158,21 @@ class Loggers(BoundaryFiles, _ObservationFiles):
     def _reference(self, texts: Sequence[str] | None) -> dict[str, list[Path]]:
         given, found = list(self._tables(*OBSERVED)), {}
         for text in texts or ():
-            key, _, path = str(text).partition("=")
-            if (name := f"{key.removesuffix('s')}s") not in OBSERVED or not path:
-                if len(given) > 1:
-                    raise UsageError(
-                        f"--reference {text} could hold {' or '.join(given)}. Say which, as in "
-                        f"--reference {given[0]}={text}."
-                    )
-                name, path = (*given, "heads")[0], text
-            found.setdefault(name, []).append(Path(path))
+            name, path = _keyed(str(text), OBSERVED)
+            if not name and len(given) > 1:
+                raise UsageError(
+                    f"--reference {text} could hold {' or '.join(given)}. Say which, as in "
+                    f"--reference {given[0]}={text}."
+                )
+            found.setdefault(name or (*given, "heads")[0], []).append(Path(path))
         return found
+
+
+def _keyed(text: str, quantities: Sequence[str]) -> tuple[str, str]:
+    """The two parts of `QUANTITY=VALUE`, or else nothing and the whole."""
+    key, _, value = text.partition("=")
+    name = f"{key.replace('-', '_').removesuffix('s')}s"
+    return (name, value) if value and name in quantities else ("", text)
 
 
 def with_logger_options(command: Callable[..., None]) -> Callable[..., None]:

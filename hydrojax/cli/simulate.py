@@ -87,7 +87,8 @@ def simulate(
             raise UsageError("--hydraulic-step needs --model quasi-steady.")
         times = {"duration": duration, "report_step": report_step, "hydraulic_step": hydraulic_step}
         net = changed(load(file, encoding), close, settings, units, **times)
-        net = loggers.network(net)
+        is_set = any(text.partition("=")[0].strip() == "duration" for text in settings or ())
+        net = loggers.network(net, net.topology.times.duration if is_set else duration)
         end = net.topology.times.duration if duration is None else duration
         if geojson_time is not None and geojson is None:
             raise UsageError("--geojson-time needs --geojson.")

@@ -34,8 +34,8 @@ class Draft:
         # The curves that go into the topology, and so must not change with a pump's.
         self.fixed_curves: set[str] = set()
         self.global_price = Number(0.0)
-        # The first row of each control and rule that is in force.
-        self.enabled: dict[str, list[Row]] = {"CONTROLS": [], "RULES": []}
+        # The first row of each control and rule that is in force, and those rules' actions.
+        self.enabled: dict[str, list[Row]] = {"CONTROLS": [], "RULES": [], "actions": []}
         # The levels, pressures, flows and settings in all controls and rules.
         self.measures: list[Number] = []
         # The row and column at which the file gives each field of `Options` and `Times`.

@@ -84,6 +84,10 @@ class Edition:
         remove(self.patch, noun, name)
         self._lineage.remove(noun, name)
 
+    def renew(self, per: str, name: str) -> None:
+        """This element's values are to be the edited file's, and not the network's present ones."""
+        self._lineage.renewed.add((per, name))
+
     def split(self, row: Row, junction: str, pipe: str, fraction: float) -> None:
         split(self.patch, row, junction, pipe, fraction, self._ranges["REACTIONS"])
         self.override_ranges(pipe, "OPEN")
@@ -111,11 +115,11 @@ class Edition:
         notes = [note for note in draft.document.notes() if note[1] not in known]
         for message in draft.document.located(notes):
             warnings.warn(message, InpWarning, stacklevel=3)
-        controls, rules = (
+        controls, rules, actions = (
             np.array([row not in self.patch.dropped for row in self.draft.enabled[section]], bool)
-            for section in ("CONTROLS", "RULES")
+            for section in ("CONTROLS", "RULES", "actions")
         )
-        return self._lineage.carry(net, controls, rules)
+        return self._lineage.carry(net, controls, rules, actions)
 
     def _read(self, patch: Patch) -> tuple[Source, Draft]:
         try:

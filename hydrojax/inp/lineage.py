@@ -25,6 +25,8 @@ class Lineage:
         self._net = net
         # Ordered sets. An element that is added again under the same id starts afresh.
         self.removed: dict[Noun, dict[str, None]] = {"node": {}, "link": {}}
+        # Those that keep their place but not their values, each with its kind.
+        self.renewed: set[tuple[str, str]] = set()
         # For each part of a split pipe: the pipe that it was, if any, and its share of that.
         self._parts: dict[str, tuple[str | None, float]] = {}
         self._seconds: set[str] = set()
@@ -51,7 +53,11 @@ class Lineage:
         return float(np.concatenate(arrays)[self._nodes[node]])
 
     def carry(
-        self, new: Network, controls: Bool[np.ndarray, " control"], rules: Bool[np.ndarray, " rule"]
+        self,
+        new: Network,
+        controls: Bool[np.ndarray, " control"],
+        rules: Bool[np.ndarray, " rule"],
+        actions: Bool[np.ndarray, " action"],
     ) -> Network:
         """`new`, with the old values and options. The masks mark the old logic that is left."""
         if (old := self._net) is None:
@@ -60,13 +66,17 @@ class Lineage:
         left = {
             "control": controls,
             "premise": rules[logic.clause_rule[logic.premise_clause]],
-            "action": rules[logic.action_rule],
+            "action": actions,
         }
         # New controls and rules come after the old.
         pairs = {per: (np.arange(mask.sum()), np.flatnonzero(mask)) for per, mask in left.items()}
         for per in (*_NODES, *_LINKS, "pattern"):
             before = [self._before(per, name) for name in element_ids(new.topology, per)]
             pairs[per] = _matched(before, element_ids(old.topology, per), per == "demand")
+        for per in {per for per, _ in self.renewed}:
+            names, (to, whence) = element_ids(old.topology, per), pairs[per]
+            kept = np.array([(per, names[at]) not in self.renewed for at in whence], bool)
+            pairs[per] = to[kept], whence[kept]
 
         values = {}
         for key, field in FIELDS.items():

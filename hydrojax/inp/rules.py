@@ -78,6 +78,7 @@ def read_rules(draft: Draft) -> None:
         _read_rule(draft, rows, defaultdict(list) if disabled else columns)
     for name in ("rule_threshold", "rule_setting"):
         draft.numbers[name] = columns[name]
+    draft.enabled["actions"] = columns["row"]
     types = {"priority": float, "tolerance": float, "otherwise": bool}
     draft.fields["rules"] = Rules(
         *(np.array(columns[f.name], dtype=types.get(f.name, np.int32)) for f in fields(Rules))
@@ -186,6 +187,7 @@ def _read_action(draft: Draft, row: Row, columns: _Columns, rule: int, otherwise
         draft.document.warn(row, "as in EPANET, ACTIVE does nothing here. Give a setting instead.")
     _append(
         columns,
+        row=row,
         action_rule=rule,
         otherwise=otherwise,
         link=link,

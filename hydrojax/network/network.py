@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,15 @@ from hydrojax.network.topology import Topology, element_ids
 
 
 @dataclass(frozen=True)
+class Measured:
+    """When a network's measured boundaries start, if they have dates, and the seconds after which
+    their patterns begin again. A file has no place for these."""
+
+    start: datetime | None
+    end: float
+
+
+@dataclass(frozen=True)
 class Source:
     """The file that a network came from, kept so that it can be written back intact."""
 
@@ -30,6 +40,7 @@ class Source:
     data: bytes = dataclasses.field(repr=False)
     encoding: str
     errors: str = "strict"
+    measured: Measured | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @property
     def text(self) -> str:

@@ -1,1 +1,1 @@
-"""CSV files and pandas frames, read as loggers and spreadsheets save them, and written."""
+"""Tables, read as loggers and spreadsheets save them, and written."""

@@ -1,9 +1,10 @@
 """Finding a logger table's header, its time columns, and whether it is wide or long."""
 
 import re
-from collections.abc import Container, Iterator
+from collections import defaultdict
+from collections.abc import Container
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hydrojax.network.units import SECONDS
 from hydrojax.tables.grid import Grid, Line
@@ -15,8 +16,9 @@ _TIME_WORDS = {
     *SECONDS,
 }
 _ID_WORDS = {"id", "name", "sensor", "logger", "location", "site", "element", "variable"}
-_ID_WORDS |= {"node", "junction", "tank", "link", "pipe", "pump", "valve"}
+_ID_WORDS |= {"node", "junction", "tank", "link", "pipe", "pump", "valve", "reservoir", "tag"}
 _VALUE_WORDS = {"value", "reading", "observed", "measured", "head", "pressure", "flow", "level"}
+_BOUNDARY_WORDS = {"demand", "inflow", "state", "status", "speed", "setting"}
 
 
 class Heading(NamedTuple):
@@ -29,14 +31,17 @@ class Heading(NamedTuple):
         return re.findall(r"[^\W_]+", self.name.lower())
 
 
-class Entry(NamedTuple):
-    """One reading as it is written. `named_at` is the line that gives its id."""
+class Column(NamedTuple):
+    """One sensor's cells as they are written. `text` is its whole heading, `named_at` the line
+    that gives it, and `rows` are the places of its `lines` among the table's."""
 
-    row: int
-    id: str
-    named_at: Line
+    name: str
     unit: str
-    cell: str
+    text: str
+    named_at: Line
+    rows: list[int]
+    lines: list[Line]
+    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -55,22 +60,44 @@ class Layout:
     units: Heading | None = None
 
     def time_cell(self, line: Line) -> str:
-        cells = (line.cell(heading.column) for heading in self.time)
-        return " ".join(sorted(cells, key=lambda cell: ":" in cell)).strip()
+        cells = sorted((line.cell(heading.column) for heading in self.time), key=lambda c: ":" in c)
+        return cells[0] if len(cells) == 1 else " ".join(cells).strip()
 
-    def entries(self) -> Iterator[Entry]:
+    def series(self) -> list[str]:
+        """For each row, a name that it shares with those that follow it in time."""
+        keys = [heading.column for heading in (self.ids, self.units) if heading]
+        return [" ".join(map(line.cell, keys)) for line in self.rows]
+
+    def columns(self) -> list[Column]:
+        def column(value: Heading, *naming: Any, rows: list[int]) -> Column:
+            lines = [self.rows[row] for row in rows]
+            return Column(*naming, rows, lines, [line.cell(value.column) for line in lines])
+
+        if self.ids is None:
+            every = list(range(len(self.rows)))
+            return [
+                column(h, h.name, h.unit, self.header.cell(h.column), self.header, rows=every)
+                for h in self.values
+            ]
+        value, groups = self.values[0], defaultdict(list)
         for row, line in enumerate(self.rows):
-            for value in self.values:
-                cell = line.cell(value.column)
-                if self.ids is None:
-                    yield Entry(row, value.name, self.header, value.unit, cell)
-                else:
-                    unit = line.cell(self.units.column) if self.units else ""
-                    yield Entry(row, line.cell(self.ids.column), line, unit or value.unit, cell)
+            unit = line.cell(self.units.column) if self.units else ""
+            groups[line.cell(self.ids.column), unit].append(row)
+        return [
+            column(
+                value,
+                id,
+                unit or value.unit,
+                f"{id} ({unit})" if unit else id,
+                self.rows[rows[0]],
+                rows=rows,
+            )
+            for (id, unit), rows in groups.items()
+        ]
 
 
-def find_layout(grid: Grid, known: Container[str]) -> Layout:
-    """`known` are the ids that a column may have."""
+def find_layout(grid: Grid, known: Container[str], words: Container[str] = ()) -> Layout:
+    """`known` are the names that a column may have. A reading is a number, or one of `words`."""
     header, units, rows = _header(grid, known)
     width = max(len(line.cells) for line in (header, *rows))
     headings = [_heading(header, units, column, known) for column in range(width)]
@@ -79,7 +106,9 @@ def find_layout(grid: Grid, known: Container[str]) -> Layout:
     if len(time) > 1 and sorted(map(kind_of_time, first)) != ["clock", "date"]:
         names = " and ".join(f'"{heading.name}"' for heading in time)
         raise grid.fault(header, f"{names} each hold times. Keep one, or a date and a time of day.")
-    rest = [h for h in headings if h not in time and any(line.cell(h.column) for line in rows)]
+    rest = [h for h in headings if h not in time]
+    blank = [h for h in rest if not any(line.cell(h.column) for line in rows)]
+    rest = [h for h in rest if h not in blank or h.name in known]
     # What follows the table, such as a count of rows, has no time and fills one cell.
     while len(rows) > 1 and len(rows[-1].cells) == 1 and not is_time(rows[-1].cells[0]):
         rows = rows[:-1]
@@ -94,16 +123,41 @@ def find_layout(grid: Grid, known: Container[str]) -> Layout:
     texts = [cell for line in grid.lines if line.number < header.number for cell in line.cells]
     texts += [text for h in others for text in (h.name, rows[0].cell(h.column))]
     asides = set(re.findall(r"[^\s_()\[\]:=,]+", " ".join(texts).lower()))
-    if ids is None:
-        remarks = [h for h in others if not any(is_time(line.cell(h.column)) for line in rows)]
-        return Layout(header, rows, time, [h for h in rest if h not in remarks], asides)
+    if ids is None or any(h.name in known and not _VALUE_WORDS & {*h.words} for h in rest):
+        remarks = [
+            h
+            for h in others
+            if not any(
+                is_time(line.cell(h.column)) or line.cell(h.column).lower() in words
+                for line in rows
+            )
+        ]
+        values = [h for h in rest if h not in remarks and h != ids]
+        return Layout(header, rows, time, _labelled(grid, values, known), asides)
     unit = next((h for h in others if h.words in (["unit"], ["units"], ["uom"])), None)
     left = [h for h in rest if h not in (ids, unit)]
-    values = [h for h in left if _VALUE_WORDS.intersection(h.words)] or left
+    values = _saying(_VALUE_WORDS, left) or _saying(_BOUNDARY_WORDS, left) or left
     if len(values) != 1:
         names = ", ".join(f'"{h.name}"' for h in values) or "no column"
         raise grid.fault(header, f'the readings could be in {names}. Head one column "value".')
     return Layout(header, rows, time, values, asides, ids, unit)
+
+
+def _saying(words: set[str], headings: list[Heading]) -> list[Heading]:
+    return [heading for heading in headings if words.intersection(heading.words)]
+
+
+def _labelled(grid: Grid, values: list[Heading], known: Container[str]) -> list[Heading]:
+    """A file or a sheet may be named for its one logger, and head the readings "pressure"."""
+    own = _saying(_VALUE_WORDS | _BOUNDARY_WORDS, values)
+    if not grid.label or grid.label not in known or any(h.name in known for h in values):
+        return values
+    return [h._replace(name=grid.label) if [h] == own else h for h in values]
+
+
+def name_and_unit(text: str) -> tuple[str, str]:
+    match = re.fullmatch(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]", text)
+    return (match[1], match[2]) if match else (text, "")
 
 
 def names_a_time(headings: list[str]) -> bool:
@@ -113,8 +167,8 @@ def names_a_time(headings: list[str]) -> bool:
 
 def _heading(header: Line, units: Line | None, column: int, known: Container[str]) -> Heading:
     text = header.cell(column)
-    if text not in known and (match := re.fullmatch(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]", text)):
-        return Heading(column, match[1], match[2])
+    if text not in known and (parts := name_and_unit(text))[0] != text:
+        return Heading(column, *parts)
     return Heading(column, text, units.cell(column).strip("-") if units else "")
 
 

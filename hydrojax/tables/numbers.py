@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from hydrojax.network.units import FOOT, Units
 from hydrojax.tables.grid import Grid, Line
+from hydrojax.tables.workbooks import Exact
 
 _GAPS = {"", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none"}
 _GAP_CODES = (-999.0, -9999.0)
@@ -52,7 +53,7 @@ def decimal_mark(grid: Grid, cells: Iterable[tuple[Line, str]], stated: str | No
     if stated is not None:
         return stated
     unsure, hundreds = {}, False
-    for line, cell in cells:
+    for line, cell in (pair for pair in cells if not isinstance(pair[1], Exact)):
         text = cell.translate(_SPACERS)
         marks = re.findall(r"[.,]", text) if re.fullmatch(r"[-+\d.,eE]+", text) else []
         if marks and not _GROUPED[marks[-1]].fullmatch(text):
@@ -75,6 +76,8 @@ def decimal_mark(grid: Grid, cells: Iterable[tuple[Line, str]], stated: str | No
 
 def as_number(cell: str, mark: str) -> float | None:
     """None if the cell is not a number."""
+    if (mark == "." or isinstance(cell, Exact)) and _PLAIN.fullmatch(cell):
+        return value if math.isfinite(value := float(cell)) else None
     text, other = cell.translate(_SPACERS), "," if mark == "." else "."
     whole, point, rest = text.partition(mark)
     if _GROUPED[other].fullmatch(whole):
@@ -84,14 +87,17 @@ def as_number(cell: str, mark: str) -> float | None:
     return value if math.isfinite(value := float(text)) else None
 
 
-def reading(grid: Grid, line: Line, cell: str, mark: str, sensor: str) -> float:
-    """NaN for a gap."""
+def reading(
+    grid: Grid, line: Line, cell: str, mark: str, sensor: str, words: Collection[str] = ()
+) -> float:
+    """NaN for a gap. `words` are those that could have stood there too."""
     if (value := as_number(cell, mark)) is not None:
         return math.nan if value in _GAP_CODES else value
     if cell.lower() in _GAPS:
         return math.nan
     raise grid.fault(
         line,
-        f'"{sensor}" has "{cell}", which is not a number with "{mark}" as its decimal mark. '
-        "Leave a gap empty.",
+        f'"{sensor}" has "{cell}", which is not a number with "{mark}" as its decimal mark'
+        + f", nor one of {', '.join(words)}" * bool(words)
+        + ". Leave a gap empty.",
     )

@@ -1,16 +1,17 @@
 """A column of times: elapsed, times of day, or dates."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Literal
 
 import numpy as np
 from dateutil import parser
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from hydrojax.errors import TableError, clock
+from hydrojax.errors import TableError
 from hydrojax.network.units import DAY, HOUR
 from hydrojax.tables.grid import Grid, Line
 from hydrojax.tables.numbers import as_number
@@ -20,23 +21,35 @@ _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])\s?(\d\d?)\2\s?(\d{4}|\d\d)\b")
 _DATE = re.compile(r"\d{1,4}[-/.]\s?\d\d?[-/.]\s?\d{1,4}|\d{8}T|\d.*[a-z]{3}|[a-z]{3}.*\d", re.I)
 _PACKED = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")  # 202403130630
-_ZONE = re.compile(r"(?<=[\dM]) +(?!UTC|GMT)([A-Z]{2,4}T)$")
-_EPOCH, _SPREADSHEET_EPOCH = datetime(1970, 1, 1), datetime(1899, 12, 30)
+_ZONE = re.compile(r"(?<=[\dMm]) +\(?([A-Z]{2,4}T|UTC|MES?Z)\)?$")
+_ZONE_IN_HEADING = re.compile(
+    r"(?:UTC|GMT) ?([+-]\d\d?):?(\d\d)?|\b(UTC|GMT|[CEW]ES?T|BST|[ECMP][SD]T)\b"
+)
+EPOCH, _SPREADSHEET_EPOCH = datetime(1970, 1, 1), datetime(1899, 12, 30)
 _DEFAULTS = datetime(2000, 1, 1), datetime(2004, 3, 2)
 _UNIX_FROM = 3e8  # seconds: no run lasts ten years
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Times:
-    """Seconds from the run's start, from the first midnight, or from 1970 on the local clock.
+    """The times of a table's rows. Those of one `series` follow each other, and some are `filled`
+    with readings.
 
-    `offset` is the local clock's lead on UTC, where the dates state one.
+    `seconds` count from the run's start, from the first midnight, or from 1970 on the clock that
+    gave the date. That clock's zone is its lead on UTC in seconds, a name, or "" if not stated.
     """
 
-    kind: Literal["elapsed", "clock", "date"]
-    seconds: Float[np.ndarray, " row"]
-    offset: timedelta | None = None
+    grid: Grid
+    cells: Cells
+    series: Sequence[str]
+    filled: Bool[np.ndarray, " row"]
+    kind: Literal["elapsed", "clock", "date"] = "elapsed"
+    seconds: Float[np.ndarray, " row"] = field(default_factory=lambda: np.zeros(0))
+    zones: Sequence[float | str] = ()
     surely_clock: bool = False
+
+    def fault(self, row: int, message: str) -> TableError:
+        return self.grid.fault(self.cells[row][0], message)
 
 
 def kind_of_time(cell: str) -> Literal["clock", "number", "date", ""]:
@@ -52,70 +65,49 @@ def is_time(cell: str) -> bool:
 
 
 def read_times(
-    grid: Grid,
-    cells: Cells,
-    series: Sequence[str],
-    heading: str,
-    unit: float | None,
-    mark: str,
-    day_first: bool | None,
+    times: Times, heading: str, unit: float | None, mark: str, day_first: bool | None
 ) -> Times:
-    """Rows of one `series` follow each other in time. `unit` is for plain numbers, in seconds."""
+    """`times`, with its cells read. `unit` is for plain numbers, in seconds."""
+    grid, cells, words, zone = times.grid, times.cells, heading.lower(), _zone_in(heading)
     if kind_of_time(cells[0][1]) == "number":
         for line, cell in (c for c in cells if re.fullmatch(r"0\d[.,]?[0-5]\d", c[1])):
             raise grid.fault(
                 line, f'the time "{cell}" may be a time of day. Write it with a colon.'
             )
-        numbers = _each(grid, cells, lambda cell: as_number(cell, mark), "a number")
-        return _from_numbers(grid, cells[0], np.array(numbers), heading, unit)
+        numbers = np.array(_each(grid, cells, lambda cell: as_number(cell, mark), "a number"))
+        if unit is not None or not _are_days(grid, cells[0], numbers, words):
+            return replace(times, seconds=numbers * (unit or 1.0))
+        seconds = np.round(numbers * DAY) + (_SPREADSHEET_EPOCH - EPOCH).total_seconds()
+        return replace(times, kind="date", seconds=seconds, zones=[zone] * len(cells))
     if _CLOCK.fullmatch(cells[0][1]):
-        seconds = np.array(_each(grid, cells, _clock, "a time"))
-        if seconds.max() > DAY or "elapsed" in heading:
-            return Times("elapsed", seconds)
-        sure = "clock" in heading or any(cell[-1].lower() in "m." for _, cell in cells)
-        return Times("clock", _past_midnights(seconds, np.array(series)), surely_clock=sure)
+        seconds = np.array(_each(grid, cells, time_of_day, "a time"))
+        if seconds.max() > DAY or "elapsed" in words:
+            return replace(times, seconds=seconds)
+        sure = "clock" in words or any(cell[-1].lower() in "m." for _, cell in cells)
+        seconds = _past_midnights(seconds, np.array(times.series))
+        return replace(times, kind="clock", seconds=seconds, surely_clock=sure)
     _refuse_unclear(grid, cells)
     day_first = _day_comes_first(grid, cells) if day_first is None else day_first
     dates = _each(grid, cells, lambda cell: _date(cell, day_first), "a date")
-    offset = min(dates, key=lambda date: date.replace(tzinfo=None)).utcoffset()
-    return Times("date", np.array([_local_seconds(date, offset) for date in dates]), offset)
+    seconds = np.array([(date.replace(tzinfo=None) - EPOCH).total_seconds() for date in dates])
+    zones = [_zone_of(date, cell, zone) for date, (_, cell) in zip(dates, cells, strict=True)]
+    return replace(times, kind="date", seconds=seconds, zones=zones)
 
 
-def from_start(tables: dict[str, Times], start: str | datetime | None, clock_start: float) -> dict:
-    """Every table's times as seconds from the start of the run."""
-    begins, offsets = None, [t.offset for t in tables.values() if t.offset is not None]
-    time_of_day = _clock(start) if isinstance(start, str) else None
-    if start is not None and time_of_day is None:
-        date = start if isinstance(start, datetime) else _iso(start)
-        if date is None:
-            raise TableError(f'The start is "{start}". Write it as 2024-03-31T06:00, or as 06:00.')
-        begins = _local_seconds(date, offsets[0] if offsets else None)
-        time_of_day = begins % DAY
-    stated, time_of_day = (
-        time_of_day is not None,
-        clock_start if time_of_day is None else time_of_day,
+def _zone_in(heading: str) -> float | str:
+    """`GMT/BST` names no one offset."""
+    if len(matches := list(_ZONE_IN_HEADING.finditer(heading))) != 1:
+        return ""
+    match = matches[0]
+    return match[3] or math.copysign(
+        abs(int(match[1])) * HOUR + int(match[2] or 0) * 60, float(match[1])
     )
 
-    def on_one_clock(times: Times) -> np.ndarray:
-        shift = 0 if times.offset is None else (offsets[0] - times.offset).total_seconds()
-        return times.seconds + shift
 
-    def last_start_before(moment: float) -> float:
-        return moment - (moment - time_of_day) % DAY
-
-    dated = [on_one_clock(times).min() for times in tables.values() if times.kind == "date"]
-    if begins is None and dated:
-        begins = last_start_before(min(dated))
-    elapsed = {}
-    for name, times in tables.items():
-        if times.kind == "clock" and clock_start and not (stated or times.surely_clock):
-            raise TableError(
-                f"{name}: the run starts at {clock(clock_start)}, so these times could count from "
-                f'then or from midnight. Head the column "elapsed" or "clock", or state the start.'
-            )
-        origins = {"elapsed": 0.0, "clock": last_start_before(times.seconds.min()), "date": begins}
-        elapsed[name] = np.round(on_one_clock(times) - origins[times.kind], 3)
-    return elapsed
+def _zone_of(date: datetime, cell: str, default: float | str) -> float | str:
+    if (offset := date.utcoffset()) is not None:
+        return offset.total_seconds()
+    return match[1] if (match := _ZONE.search(cell)) else default
 
 
 def _each(grid: Grid, cells: Cells, read: Callable[[str], object], what: str) -> list:
@@ -128,23 +120,21 @@ def _each(grid: Grid, cells: Cells, read: Callable[[str], object], what: str) ->
     return [known[cell] for _, cell in cells]
 
 
-def _from_numbers(
-    grid: Grid, first: tuple[Line, str], numbers: np.ndarray, heading: str, unit: float | None
-) -> Times:
-    if unit is None and numbers.min() > _UNIX_FROM:
+def _are_days(grid: Grid, first: tuple[Line, str], numbers: np.ndarray, heading: str) -> bool:
+    """Whether numbers with no unit are dates, as a spreadsheet holds them."""
+    if numbers.min() > _UNIX_FROM:
         raise grid.fault(
             first[0],
             f'the time "{first[1]}" looks like a Unix time, which has no time of day. '
             "Give local dates, or seconds from the start of the run.",
         )
-    if unit is None and 3e4 < numbers.min() <= numbers.max() < 8e4:
-        fractions = (numbers % 1).any() and np.ptp(numbers) < 2 * len(numbers)
-        if fractions or re.search("dat|stamp", heading):  # days, as a spreadsheet holds its dates
-            return Times("date", np.round(numbers * DAY) + _local_seconds(_SPREADSHEET_EPOCH, None))
-    return Times("elapsed", numbers * (unit or 1.0))
+    fractions = (numbers % 1).any() and np.ptp(numbers) < 2 * len(numbers)
+    return 3e4 < numbers.min() <= numbers.max() < 8e4 and bool(
+        fractions or re.search("dat|stamp", heading)
+    )
 
 
-def _clock(cell: str) -> float | None:
+def time_of_day(cell: str) -> float | None:
     if not (match := _CLOCK.fullmatch(cell.strip())):
         return None
     hour, minute, second = int(match[1]), int(match[2]), float((match[3] or "0").replace(",", "."))
@@ -169,10 +159,6 @@ def _past_midnights(seconds: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 
 def _refuse_unclear(grid: Grid, cells: Cells) -> None:
-    zones = {match[1]: line for line, cell in cells if (match := _ZONE.search(cell))}
-    if len(zones) > 1:
-        message = f"the times are in {' and '.join(zones)}. Give offsets from UTC, such as +01:00."
-        raise grid.fault([*zones.values()][1], message)
     short = {
         m.group(1, 3, 4) for _, cell in cells if (m := _YEAR_LAST.match(cell)) and len(m[4]) == 2
     }
@@ -200,7 +186,7 @@ def _day_comes_first(grid: Grid, cells: Cells) -> bool:
     return False
 
 
-def _iso(cell: str) -> datetime | None:
+def iso_date(cell: str) -> datetime | None:
     try:
         return datetime.fromisoformat(cell)
     except ValueError:
@@ -220,14 +206,9 @@ def _date(cell: str, day_first: bool) -> datetime | None:
         cell = f"{year}-{int(month):02}-{int(day):02}{cell[match.end() :]}"
     try:
         # A date that lacks its year, month or day comes out differently for each default.
-        dates = {_iso(cell) or parser.parse(cell, default=default) for default in _DEFAULTS}
+        dates = {iso_date(cell) or parser.parse(cell, default=default) for default in _DEFAULTS}
+        date = dates.pop()
+        date.utcoffset()  # dateutil lets an offset of over a day through
     except (ValueError, OverflowError):
         return None
-    return dates.pop() + timedelta(days=late) if len(dates) == 1 else None
-
-
-def _local_seconds(date: datetime, offset: timedelta | None) -> float:
-    """On a clock that is `offset` ahead of UTC, or on the date's own."""
-    own = date.utcoffset()
-    shift = offset - own if offset is not None and own is not None else timedelta()
-    return (date.replace(tzinfo=None) + shift - _EPOCH).total_seconds()
+    return date + timedelta(days=late) if not dates and 1000 < date.year < 9000 else None

@@ -191,7 +191,7 @@ def test_readings_before_a_stated_start_are_left_out_with_a_warning(read):
         ("time,J1\n0630,1\n1230,2\n", {}, '"0630" may be a time of day'),
         ("time;J1\n06.00;1,5\n", {}, '"06.00" may be a time of day'),
         ("time,J1\n24-03-13 06:00,1\n24-03-14 06:00,2\n", {}, "may have its year first"),
-        ("time,J1\n2024-03-31 1:00 CET,1\n2024-03-31 3:00 CEST,2\n", {}, "in CET and CEST"),
+        ("time,J1\n2024-03-31 1:00 CLT,1\n2024-03-31 3:00 CLST,2\n", {}, "beside CLST"),
         ("time,J1\n0,41,25\n", {}, ':2: "25" is in a column with no heading'),
         ("time,P1\n0,1\n", {"quantity": "flows"}, '"P1" has no unit'),
         ("time,10\n0,1\n", {"net": NET1}, '"10" has no unit'),
