@@ -14,7 +14,8 @@ from hydrojax.studies.design.searching import Search
 _PENALTY = 100.0  # first margins, for each metre beyond a limit
 _PERCENT = 100.0  # HiGHS's tolerances are absolute, and gains may be small
 _PAIRED = 200  # moves that are tried with every other
-_NODES = 50
+# The forecast is rougher than this, and the next round mends what one programme leaves.
+_GAP, _NODES = 0.15, 20
 
 
 def programmed(search: Search[Any], choices: Choices, ahead: Forecast, most: int) -> Design:
@@ -39,7 +40,7 @@ def programmed(search: Search[Any], choices: Choices, ahead: Forecast, most: int
     cost = np.append(_PERCENT * choices.thrift * ahead.cost, [-1, _PERCENT * _PENALTY])
     bounds = np.append(np.zeros(moves), [-np.inf, 0]), np.append(np.ones(moves), [np.inf] * 2)
     whole = np.arange(moves + 2) < moves
-    found = minimise(search, cost, constraints, bounds, whole, gap=0.02, nodes=_NODES)
+    found = minimise(search, cost, constraints, bounds, whole, _GAP, _NODES)
     design = ahead.design if found is None else ahead.after(np.flatnonzero(found[:moves]))
     return design if choices.spent(design) <= choices.budget else ahead.design
 

@@ -99,9 +99,6 @@ class Trials:
         self.search.count(len(found))
         return [point for point in found if not isinstance(point, str)]
 
-    def is_new(self, design: Design) -> bool:
-        return design.tobytes() not in self._known
-
     def best_of(self, designs: Sequence[Design], rival: Trial | None) -> Trial | None:
         """The best that can be solved, if it beats the `rival`. Most lose in the rival's worst
         case, so that one is tried first."""
