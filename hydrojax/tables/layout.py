@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -49,6 +49,7 @@ class Layout:
     """`time` is one column, or a date's and a time's. `ids` is a long table's column of ids.
 
     `asides` are the words that are read as nothing, among which there could be a unit.
+    `remarks` are the headings of a wide table's columns of text.
     """
 
     header: Line
@@ -58,6 +59,7 @@ class Layout:
     asides: set[str]
     ids: Heading | None = None
     units: Heading | None = None
+    remarks: tuple[str, ...] = ()
 
     def time_cell(self, line: Line) -> str:
         cells = sorted((line.cell(heading.column) for heading in self.time), key=lambda c: ":" in c)
@@ -98,6 +100,10 @@ class Layout:
 
 def find_layout(grid: Grid, known: Container[str], words: Container[str] = ()) -> Layout:
     """`known` are the names that a column may have. A reading is a number, or one of `words`."""
+
+    def is_reading(cell: str) -> bool:
+        return is_time(cell) or cell.lower() in words
+
     header, units, rows = _header(grid, known)
     width = max(len(line.cells) for line in (header, *rows))
     headings = [_heading(header, units, column, known) for column in range(width)]
@@ -107,7 +113,7 @@ def find_layout(grid: Grid, known: Container[str], words: Container[str] = ()) -
         names = " and ".join(f'"{heading.name}"' for heading in time)
         raise grid.fault(header, f"{names} each hold times. Keep one, or a date and a time of day.")
     rest = [h for h in headings if h not in time]
-    blank = [h for h in rest if not any(line.cell(h.column) for line in rows)]
+    blank = [h for h in rest if not any(_cells(rows, h))]
     rest = [h for h in rest if h not in blank or h.name in known]
     # What follows the table, such as a count of rows, has no time and fills one cell.
     while len(rows) > 1 and len(rows[-1].cells) == 1 and not is_time(rows[-1].cells[0]):
@@ -124,16 +130,10 @@ def find_layout(grid: Grid, known: Container[str], words: Container[str] = ()) -
     texts += [text for h in others for text in (h.name, rows[0].cell(h.column))]
     asides = set(re.findall(r"[^\s_()\[\]:=,]+", " ".join(texts).lower()))
     if ids is None or any(h.name in known and not _VALUE_WORDS & {*h.words} for h in rest):
-        remarks = [
-            h
-            for h in others
-            if not any(
-                is_time(line.cell(h.column)) or line.cell(h.column).lower() in words
-                for line in rows
-            )
-        ]
-        values = [h for h in rest if h not in remarks and h != ids]
-        return Layout(header, rows, time, _labelled(grid, values, known), asides)
+        remarks = [h for h in others if h == ids or not any(map(is_reading, _cells(rows, h)))]
+        values = _labelled(grid, [h for h in rest if h not in remarks], known)
+        texts = (header.cell(heading.column) for heading in remarks)
+        return Layout(header, rows, time, values, asides, remarks=tuple(texts))
     unit = next((h for h in others if h.words in (["unit"], ["units"], ["uom"])), None)
     left = [h for h in rest if h not in (ids, unit)]
     values = _saying(_VALUE_WORDS, left) or _saying(_BOUNDARY_WORDS, left) or left
@@ -141,6 +141,10 @@ def find_layout(grid: Grid, known: Container[str], words: Container[str] = ()) -
         names = ", ".join(f'"{h.name}"' for h in values) or "no column"
         raise grid.fault(header, f'the readings could be in {names}. Head one column "value".')
     return Layout(header, rows, time, values, asides, ids, unit)
+
+
+def _cells(rows: list[Line], heading: Heading) -> Iterator[str]:
+    return (line.cell(heading.column) for line in rows)
 
 
 def _saying(words: set[str], headings: list[Heading]) -> list[Heading]:

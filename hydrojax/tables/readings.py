@@ -12,7 +12,7 @@ from hydrojax.network.network import Network
 from hydrojax.network.units import SECONDS
 from hydrojax.tables import quantities
 from hydrojax.tables.grid import Grid
-from hydrojax.tables.layout import Column, Layout, find_layout
+from hydrojax.tables.layout import Column, Layout, find_layout, name_and_unit
 from hydrojax.tables.numbers import decimal_mark, reading, unit_key
 from hydrojax.tables.tags import Tags
 from hydrojax.tables.times import Times, kind_of_time, read_times
@@ -52,15 +52,18 @@ class Reader:
         columns = layout.columns()
         ids = [self._id(grid, column, known) for column in columns]
         kept = [(column, id) for column, id in zip(columns, ids, strict=True) if id]
+        left_out = []
         if self.tags.ids is not None:
             kept = self._in_its_units(kept)
-        used = {column.text for column, _ in kept}
-        left_out = [c.text for c in columns if self.tags.id_of(c.text, c.name) != ""]
-        left_out = [text for text in dict.fromkeys(left_out) if text not in used]
+            texts = dict.fromkeys([*(column.text for column in columns), *layout.remarks])
+            unused = texts.keys() - {column.text for column, _ in kept}
+            left_out = [
+                t for t in texts if t in unused and self.tags.id_of(t, name_and_unit(t)[0]) != ""
+            ]
         if left_out and not kept:
             raise TableError(
                 f"{grid.name}: `columns` gives no {quantities.KINDS[self.quantity]} for "
-                f"{listing('heading', quoted(left_out))}.{suggestion(left_out[0], names - used)}"
+                f"{listing('heading', quoted(left_out))}.{suggestion(left_out[0], names)}"
             )
         cells = (
             pair for column, _ in kept for pair in zip(column.lines, column.cells, strict=True)

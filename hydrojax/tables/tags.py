@@ -16,6 +16,7 @@ from hydrojax.tables.numbers import as_number, decimal_mark, reading, unit_key, 
 
 Columns = Mapping[str, str | None] | Table
 _ELEVATION = re.compile(r"elev|height|level|datum|altitude|aod|^z\b", re.IGNORECASE)
+_TAG = re.compile(r"heading|tag|column|logger|sensor|channel", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,8 @@ def read_tags(
 def _from_table(net: Network, grid: Grid) -> Tags:
     """A heading, an id, and perhaps an elevation, with or without a header and titles."""
     known = {*net.node_ids, *net.link_ids}
-    at = max((1, 0), key=lambda column: sum(line.cell(column) in known for line in grid.lines))
+    columns = dict.fromkeys((1, *range(max(len(line.cells) for line in grid.lines))))
+    at = max(columns, key=lambda column: sum(line.cell(column) in known for line in grid.lines))
     first = next((n for n, line in enumerate(grid.lines) if line.cell(at) in known), None)
     if first is None:
         raise TableError(
@@ -75,30 +77,48 @@ def _from_table(net: Network, grid: Grid) -> Tags:
         default=None,
     )
     lines = [line for line in grid.lines if header is None or line.number > header.number]
+    headings = {column: header.cell(column) if header else "" for column in sorted(columns)}
+    del headings[at]
+    ranks = {c: (bool(_ELEVATION.search(h)), not _TAG.search(h)) for c, h in headings.items()}
+    tag_at = min(ranks, key=ranks.__getitem__)
+    del headings[tag_at]
     ids: dict[str, str] = {}
     for line in lines:
-        tag, id = line.cell(1 - at), line.cell(at)
+        tag, id = line.cell(tag_at), line.cell(at)
+        if id and not tag:
+            raise grid.fault(line, f'"{id}" has no heading beside it.')
         if ids.setdefault(tag, id) != id:
             raise grid.fault(line, f'"{tag}" already stands for "{ids[tag]}".')
-    heights = _elevations(net, grid, header, lines)
-    return Tags(ids, {line.cell(1 - at): height for line, height in heights})
+    ids.pop("", None)
+    heights = _elevations(net, grid, header, headings, [line for line in lines if line.cell(at)])
+    return Tags(ids, {line.cell(tag_at): height for line, height in heights})
 
 
 def _elevations(
-    net: Network, grid: Grid, header: Line | None, lines: list[Line]
+    net: Network, grid: Grid, header: Line | None, headings: dict[int, str], lines: list[Line]
 ) -> list[tuple[Line, float]]:
-    column, unit = 2, ""
-    if header is not None:
-        named = [c for c in range(2, len(header.cells)) if _ELEVATION.search(header.cells[c])]
-        if len(named) > 1:
-            raise grid.fault(header, "several columns could hold the elevations. Keep one.")
-        if not named:
-            if any(as_number(line.cell(2), mark) for line in lines for mark in ".,"):
-                message = f'"{header.cell(2)}" is not read. If it is meant, head it "elevation".'
+    """They are under one of the `headings`, or with no header in the first column that is left."""
+    named = (
+        [c for c, text in headings.items() if _ELEVATION.search(text)]
+        if header
+        else [*headings][:1]
+    )
+    if header and len(named) > 1:
+        raise grid.fault(header, "several columns could hold the elevations. Keep one.")
+    if not named:
+        for column, text in headings.items():
+            if any(as_number(line.cell(column), mark) for line in lines for mark in ".,"):
+                message = f'"{text}" is not read. If it holds elevations, head it "elevation".'
                 warnings.warn(f"{grid.name}: {message}", StudyWarning, stacklevel=2)
-            return []
-        column, unit = named[0], name_and_unit(header.cells[named[0]])[1]
-        unit = unit or "ft" * bool(re.search(r"[\W_](ft|feet)$", header.cells[column], re.I))
+        return []
+    column, text = named[0], headings[named[0]]
+    below = [
+        line.cell(column)
+        for line in grid.lines
+        if header and line.number == header.number + 1 and line not in lines
+    ]
+    unit = name_and_unit(text)[1] or "ft" * bool(re.search(r"[\W_](ft|feet)$", text, re.I))
+    unit = unit or next((cell for cell in below if cell.strip("()[]").isalpha()), "")
     cells = [(line, line.cell(column)) for line in lines if line.cell(column)]
     units = net.topology.units
     implied = "m" if units.metric or grid.delimiter is None else ""

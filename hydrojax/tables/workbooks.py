@@ -23,7 +23,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 class Workbook:
-    """`sheets` are the names of all, and `shown` of those that are neither hidden nor empty."""
+    """`sheets` are the names of all, and `shown` of those with a table that is not hidden."""
 
     def __init__(self, name: str, data: bytes) -> None:
         if data.startswith(_OLD_FORMAT):
@@ -38,7 +38,7 @@ class Workbook:
                 sheet.title
                 for sheet in book.worksheets
                 if sheet.sheet_state == "visible"
-                and any(value is not None for row in _values(sheet) for value in row)
+                and any(len(row) - row.count(None) > 1 for row in _values(sheet))
             ]
 
     def find(self, sheet: str | int) -> str | None:
@@ -48,13 +48,13 @@ class Workbook:
         return sheet if sheet in self.sheets else next(alike, None)
 
     def chosen(self, wanted: Sequence[str | int], what: str) -> list[str]:
-        """By default the only sheet in use, or the one that is named for `what` is sought."""
+        """By default the only sheet with a table, or the one that is named for `what` is sought."""
         if found := [name for sheet in wanted if (name := self.find(sheet))]:
             return found
         if wanted:
             raise self.lacks(wanted[0])
         if not self.shown:
-            raise TableError(f"{self.name}: the workbook is empty.")
+            raise TableError(f"{self.name}: no sheet holds a table of two columns or more.")
         if name := self.find(what) or self.find(what.removesuffix("s")):
             return [name]
         if len(self.shown) > 1:

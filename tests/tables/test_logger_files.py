@@ -99,6 +99,7 @@ def test_a_file_may_be_named_for_its_logger(file):
     [
         "A,J1,11.5\nB,J2\n",
         "Loggers\nheading;id;Elevation (cm)\nA;J1;1150,0\nB;J2;\n",
+        "elevation,id,tag\ncm,,\n1150,J1,A\n,J2,B\n",
         "node,tag,site,elevation\nJ1,A,High Street,11.5\nJ2,B,Mill Lane,\n",
     ],
 )
@@ -145,7 +146,7 @@ def test_a_sensor_without_readings_is_reported(file):
 )
 def test_a_workbooks_dates_and_numbers_are_read_under_its_titles(workbook, times):
     rows = [[None, *when, cell] for when, cell in zip(times, [10, 1.234, "2,5"], strict=True)]
-    path = workbook(Export=[["District 4"], [], *rows])
+    path = workbook(Notes=[["Read me"]], Export=[["District 4"], [], *rows])
     seen = hj.read_observations(NET1, heads=path, units={"head": "m"})
     assert (list(seen.time / HOUR), list(seen.values[:, 0])) == ([0, 25.5], [1.234, 2.5])
 

@@ -67,6 +67,7 @@ def gaps_of(every: Mapping[Sensor, Series], end: float) -> pd.DataFrame:
         (*sensor, *gap)
         for sensor, series in every.items()
         for gap in _gaps(series, end, sensor.quantity in WORDS)
+        if gap[0] < end
     ]
     return pd.DataFrame(rows, columns=["quantity", "id", "start", "end", "rule"])
 
