@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hydrojax.network.units import SECONDS
 from hydrojax.tables.grid import Grid, Line
@@ -71,31 +71,29 @@ class Layout:
         return [" ".join(map(line.cell, keys)) for line in self.rows]
 
     def columns(self) -> list[Column]:
-        def column(value: Heading, *naming: Any, rows: list[int]) -> Column:
-            lines = [self.rows[row] for row in rows]
-            return Column(*naming, rows, lines, [line.cell(value.column) for line in lines])
-
         if self.ids is None:
             every = list(range(len(self.rows)))
             return [
-                column(h, h.name, h.unit, self.header.cell(h.column), self.header, rows=every)
+                Column(
+                    h.name,
+                    h.unit,
+                    self.header.cell(h.column),
+                    self.header,
+                    every,
+                    self.rows,
+                    [*_cells(self.rows, h)],
+                )
                 for h in self.values
             ]
-        value, groups = self.values[0], defaultdict(list)
+        value, groups, found = self.values[0], defaultdict(list), []
         for row, line in enumerate(self.rows):
             unit = line.cell(self.units.column) if self.units else ""
             groups[line.cell(self.ids.column), unit].append(row)
-        return [
-            column(
-                value,
-                id,
-                unit or value.unit,
-                f"{id} ({unit})" if unit else id,
-                self.rows[rows[0]],
-                rows=rows,
-            )
-            for (id, unit), rows in groups.items()
-        ]
+        for (id, unit), rows in groups.items():
+            lines, text = [self.rows[row] for row in rows], f"{id} ({unit})" if unit else id
+            cells = [*_cells(lines, value)]
+            found.append(Column(id, unit or value.unit, text, lines[0], rows, lines, cells))
+        return found
 
 
 def find_layout(grid: Grid, known: Container[str], words: Container[str] = ()) -> Layout:

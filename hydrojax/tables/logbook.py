@@ -126,7 +126,7 @@ def _joined(parts: list[tuple[Times, Channel, np.ndarray]]) -> Series:
     return Series(time[order], values[order], np.setdiff1d(time[np.isnan(values)], time[order]))
 
 
-def _listed(given: Mapping[str, Tables]) -> dict[str, Sequence[Any]]:
+def _listed(given: Mapping[str, Tables]) -> Mapping[str, Sequence[Any]]:
     lists = {
         q: t if isinstance(t, list | tuple) else [t] for q, t in given.items() if t is not None
     }

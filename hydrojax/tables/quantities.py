@@ -50,7 +50,8 @@ def dimension_of(net: Network, quantity: str, id: str, unit: str) -> str:
     topology = net.topology
     if quantity == "valve_setting":
         valve = topology.link_places[id] - topology.valves.start
-        return "status" if valve < 0 else _SETTINGS.get(topology.valve_kind[valve], "status")
+        kind = ValveKind.GPV if valve < 0 else ValveKind(topology.valve_kind[valve])
+        return _SETTINGS.get(kind, "status")  # a pipe takes no setting, like a GPV
     if quantity == "source_head":
         gauges = {*scales_of(net, "pressure")} - {*scales_of(net, "head")}
         if unit_key(unit) in (*gauges, *_COLUMNS_OF_WATER):

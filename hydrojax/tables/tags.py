@@ -45,7 +45,7 @@ def read_tags(
     tags = Tags()
     if isinstance(columns, Mapping | pd.Series):
         pairs = dict(columns).items()
-        tags = Tags({str(tag).strip(): "" if pd.isna(id) else str(id) for tag, id in pairs})
+        tags = Tags({str(tag).strip(): "" if pd.isna(id) is True else str(id) for tag, id in pairs})
     elif columns is not None:
         tags = _from_table(net, read_grid(columns, "columns", lambda headings: len(headings) > 1))
     names = {*net.node_ids, *(tags.ids or ())}
@@ -61,23 +61,11 @@ def read_tags(
 def _from_table(net: Network, grid: Grid) -> Tags:
     """A heading, an id, and perhaps an elevation, with or without a header and titles."""
     known = {*net.node_ids, *net.link_ids}
-    columns = dict.fromkeys((1, *range(max(len(line.cells) for line in grid.lines))))
-    at = max(columns, key=lambda column: sum(line.cell(column) in known for line in grid.lines))
-    first = next((n for n, line in enumerate(grid.lines) if line.cell(at) in known), None)
-    if first is None:
-        raise TableError(
-            f"{grid.name}: no row has an id of the network. Give each logger's heading, then its "
-            "id, and then perhaps its elevation."
-        )
-    # A row above that has a mistyped id is no header.
-    above = [line for line in grid.lines[:first] if re.fullmatch(r"\D+", line.cell(at))]
-    header = max(
-        (line for line in above if len(line.cells) > 1),
-        key=lambda line: len(line.cells),
-        default=None,
-    )
+    columns = range(max(2, *(len(line.cells) for line in grid.lines)))
+    at = max((1, *columns), key=lambda c: sum(line.cell(c) in known for line in grid.lines))
+    header = _header(grid, at, known)
     lines = [line for line in grid.lines if header is None or line.number > header.number]
-    headings = {column: header.cell(column) if header else "" for column in sorted(columns)}
+    headings = {column: header.cell(column) if header else "" for column in columns}
     del headings[at]
     ranks = {c: (bool(_ELEVATION.search(h)), not _TAG.search(h)) for c, h in headings.items()}
     tag_at = min(ranks, key=ranks.__getitem__)
@@ -94,15 +82,24 @@ def _from_table(net: Network, grid: Grid) -> Tags:
     return Tags(ids, {line.cell(tag_at): height for line, height in heights})
 
 
+def _header(grid: Grid, at: int, known: Collection[str]) -> Line | None:
+    """The widest line above the first id. One with a digit in the ids' column is a mistyped row."""
+    first = next((n for n, line in enumerate(grid.lines) if line.cell(at) in known), None)
+    if first is None:
+        raise TableError(
+            f"{grid.name}: no row has an id of the network. Give each logger's heading, then its "
+            "id, and then perhaps its elevation."
+        )
+    above = [line for line in grid.lines[:first] if re.fullmatch(r"\D+", line.cell(at))]
+    widest = max(above, key=lambda line: len(line.cells), default=None)
+    return widest if widest and len(widest.cells) > 1 else None
+
+
 def _elevations(
     net: Network, grid: Grid, header: Line | None, headings: dict[int, str], lines: list[Line]
 ) -> list[tuple[Line, float]]:
     """They are under one of the `headings`, or with no header in the first column that is left."""
-    named = (
-        [c for c, text in headings.items() if _ELEVATION.search(text)]
-        if header
-        else [*headings][:1]
-    )
+    named = [c for c, text in headings.items() if header is None or _ELEVATION.search(text)]
     if header and len(named) > 1:
         raise grid.fault(header, "several columns could hold the elevations. Keep one.")
     if not named:
@@ -112,13 +109,9 @@ def _elevations(
                 warnings.warn(f"{grid.name}: {message}", StudyWarning, stacklevel=2)
         return []
     column, text = named[0], headings[named[0]]
-    below = [
-        line.cell(column)
-        for line in grid.lines
-        if header and line.number == header.number + 1 and line not in lines
-    ]
     unit = name_and_unit(text)[1] or "ft" * bool(re.search(r"[\W_](ft|feet)$", text, re.I))
-    unit = unit or next((cell for cell in below if cell.strip("()[]").isalpha()), "")
+    if header and (below := grid.lines[grid.lines.index(header) + 1]) not in lines:
+        unit = unit or below.cell(column)  # a row of units
     cells = [(line, line.cell(column)) for line in lines if line.cell(column)]
     units = net.topology.units
     implied = "m" if units.metric or grid.delimiter is None else ""

@@ -106,11 +106,12 @@ def _on_the_clock(times: Times, rows: np.ndarray, zone: tzinfo) -> Leads:
                 seconds[night], night[0] == own[0], night[-1] == own[-1]
             )
             if not sure:
+                row = int(rows[night[0]])
                 doubt = (
-                    f'"{times.cells[rows[night[0]]][1]}" came twice in {zone}, and the rows do not '
+                    f'"{times.cells[row][1]}" came twice in {zone}, and the rows do not '
                     "show which is meant. Each time in that hour is first taken as the earlier."
                 )
-                warnings.warn(str(times.fault(rows[night[0]], doubt)), StudyWarning, stacklevel=2)
+                warnings.warn(str(times.fault(row, doubt)), StudyWarning, stacklevel=2)
     return np.where(second, after, before)
 
 

@@ -22,12 +22,12 @@ class Periods(NamedTuple):
     """Of the patterns, from time zero. Readings' times are cut down to whole `tick`s."""
 
     step: int
-    count: int
+    length: int
     tick: int
 
     @property
     def times(self) -> Float[np.ndarray, " period"]:
-        return self.step * np.arange(self.count, dtype=float)
+        return self.step * np.arange(self.length, dtype=float)
 
     def held(self, series: Series) -> Float[np.ndarray, " period"]:
         latest = np.searchsorted(series.time // self.tick * self.tick, self.times, "right") - 1

@@ -37,7 +37,7 @@ def imposed(net: Network, every: Mapping[Sensor, Series], end: float) -> Imposed
             edit.add_switch(link, time, _action(value, link in net.pump_ids))
     if patterned := {sensor: own for sensor, own in every.items() if sensor.quantity not in WORDS}:
         periods = periods_for(list(patterned.values()), net.topology.times, end)
-        _check_size(len(patterned), periods.count, periods)
+        _check_size(len(patterned), periods.length, periods)
         held = {sensor: periods.held(own) for sensor, own in patterned.items()}
         heads, demands, inflows = (
             {sensor.id: values for sensor, values in held.items() if sensor.quantity == quantity}
@@ -54,7 +54,7 @@ def imposed(net: Network, every: Mapping[Sensor, Series], end: float) -> Imposed
         if any((changes_of(own)[0] % periods.tick).any() for own in patterned.values()):
             edit.changes.append(f"Cut the readings' times down to multiples of {periods.tick} s.")
         times |= {"pattern_step": periods.step, "pattern_start": 0.0}
-        lasting = float(periods.step * periods.count)
+        lasting = float(periods.step * periods.length)
     return Imposed(edit.network().with_options(**times), edit.changes, doubts, lasting)
 
 
@@ -73,8 +73,8 @@ def _scale_zones(
 ) -> list[str]:
     if not inflows:
         return []
-    own = [_factors(net, place, periods, periods.count) for place in range(len(net.pattern_ids))]
-    patterns, doubts, unused = np.array([*own, np.ones(periods.count)]), [], dict.fromkeys(inflows)
+    own = [_factors(net, place, periods, periods.length) for place in range(len(net.pattern_ids))]
+    patterns, doubts, unused = np.array([*own, np.ones(periods.length)]), [], dict.fromkeys(inflows)
     for zone in zones_of(net, inflows, switched):
         inflow = np.sum([sign * inflows[meter] for meter, sign in zone.meters.items()], axis=0)
         found, notes = scalings(net, zone, inflow, demands, patterns, periods.step)
