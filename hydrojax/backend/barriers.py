@@ -61,3 +61,11 @@ def only_if(condition: Array, function: Callable[[PyTree], PyTree], values: PyTr
         return jnp.zeros_like(carry[0]), function(carry[1])
 
     return lax.while_loop(lambda carry: carry[0], once, (condition, values))[1]
+
+
+def as_own_unit(function: Callable[[PyTree], PyTree], values: PyTree, counter: Array) -> PyTree:
+    """`function(values)`, within a loop that has this `counter`. Not for reverse mode.
+
+    On a CPU it runs as one kernel, and compiles on another core than the loop's other parts.
+    """
+    return only_if(via_sort(counter) >= 0, function, values)

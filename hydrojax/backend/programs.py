@@ -1,6 +1,6 @@
 """`program`: `equinox.filter_jit`, with the program cache behind it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, update_wrapper
 from typing import Any, NamedTuple, TypeVar
 
@@ -41,6 +41,11 @@ class Signature(NamedTuple):
         static = tuple([None if isinstance(x, _ARRAYS) else (type(x), x) for x in leaves])
         arrays = [leaf for leaf, kept in zip(leaves, static, strict=True) if kept is None]
         return cls(structure, static, tuple([(x.shape, x.dtype) for x in arrays])), arrays
+
+    @classmethod
+    def of_tuple(cls, parts: Sequence["Signature"]) -> "Signature":
+        structures, leaves, shapes = zip(*parts, strict=True)
+        return cls(jax.tree_util.treedef_tuple(structures), sum(leaves, ()), sum(shapes, ()))
 
     @property
     def described(self) -> list[Shape]:

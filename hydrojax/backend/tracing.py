@@ -1,7 +1,7 @@
 """Telling a plain call from a traced one, and the device that it is for."""
 
 import gc
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,7 +16,11 @@ from hydrojax.backend.branch import chosen_branch
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return _has_tracer(jax.tree.leaves(tree))
+
+
+def _has_tracer(leaves: Sequence[Any]) -> bool:
+    return any(issubclass(kind, Tracer) for kind in set(map(type, leaves)))
 
 
 def is_staged() -> bool:
@@ -31,8 +35,8 @@ def is_plain(leaves: Sequence[Any]) -> bool:
         core.trace_state_clean()
         and not _is_debugged()
         and jax.sharding.get_abstract_mesh().empty
-        and len(_committed_devices(leaves)) <= 1
-        and not any(isinstance(leaf, Tracer) for leaf in leaves)
+        and not _has_tracer(leaves)
+        and len(committed_devices(leaves)) <= 1
     )
 
 
@@ -40,13 +44,17 @@ def _is_debugged() -> bool:
     return any(getattr(jax.config, f"jax_{name}") for name in ("disable_jit", "debug_nans"))
 
 
-def _committed_devices(leaves: Sequence[Any]) -> set[Any]:
+def committed_devices(leaves: Sequence[Any]) -> set[Any]:
     return {d for leaf in leaves if getattr(leaf, "_committed", False) for d in leaf.devices()}
 
 
 def device_for(leaves: Sequence[Any]) -> Any:
     """The device on which `jax.jit` would run a plain call."""
-    for device in _committed_devices(leaves):
+    return device_among(committed_devices(leaves))
+
+
+def device_among(committed: Iterable[Any]) -> Any:
+    for device in committed:
         return device
     chosen: Any = getattr(jax.config, "jax_default_device", None)
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

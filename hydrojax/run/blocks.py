@@ -7,7 +7,7 @@ import dataclasses
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
-from itertools import islice
+from itertools import chain, islice
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -18,13 +18,14 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from hydrojax.backend.barriers import materialised, only_if, pinned_in_loop
+from hydrojax.backend.arguments import argument, number
+from hydrojax.backend.barriers import as_own_unit, materialised, only_if, pinned_in_loop
 from hydrojax.backend.executables import Executable, Shape
 from hydrojax.backend.frozen import Frozen
 from hydrojax.backend.indexing import row_of, with_row
 from hydrojax.backend.opaque import Arrays
 from hydrojax.backend.programs import Signature, remembered
-from hydrojax.backend.tracing import device_for
+from hydrojax.backend.tracing import device_among
 from hydrojax.integrate.marching import Way
 from hydrojax.network.topology import Topology
 from hydrojax.run.alerts import Alerts
@@ -68,8 +69,9 @@ class _Programs:
     A run's arrays are some of its case's, and then those that were made from them.
     """
 
-    def __init__(self, signature: Signature, device: Any, length: int) -> None:
-        self._signature, self._device, self._length = signature, device, length
+    def __init__(self, fields: tuple[Signature, ...], device: Any, length: int) -> None:
+        signature = self._signature = Signature.of_tuple(fields)
+        self._device, self._length = device, length
         self._layout: _Layout | None = None
         self._latest: tuple[Arrays, Arrays, Arrays] | None = None
         given = signature.described
@@ -91,7 +93,7 @@ class _Programs:
         return latest[1:]
 
     def _traced_set_up(self, *given: Array) -> tuple[Arrays, tuple[list[int], int]]:
-        run, carry = set_up(self._signature.join(given))
+        run, carry = set_up(Case(*self._signature.join(given)))
         leaves, structure = jax.tree.flatten(run)
         made = {id(leaf): leaf for leaf in leaves if isinstance(leaf, Tracer)}
         reused = [at for at, array in enumerate(given) if made.pop(id(array), None) is not None]
@@ -102,7 +104,7 @@ class _Programs:
 
     def _block(self, saving: Signature) -> tuple[Executable, "_Shelf"]:
         """`saving` is the signature of what to save."""
-        state = blank_state(self._signature.join(self._signature.shapes).topology)
+        state = blank_state(Case(*self._signature.join(self._signature.shapes)).topology)
         save = saving.join(saving.shapes)
         row = save.outputs if isinstance(save, Frozen) else map(Shape.of, saved(save, state))
         shelf = _Shelf(row, self._length)
@@ -139,9 +141,13 @@ def _through(
         (carry, alerts, rows), (pinned, table) = before, pinned_in_loop((run, stops), i)
         start, end, _ = row_of(table.T, i)
         carry, moment = pinned.to(Stops(start, end, None), carry, Way("forward"))
-        state = pinned.observe(moment, alerts)
-        row, alerts = materialised((saved(save, state), state._alerts))
-        return carry, alerts, with_row(rows, i, row)
+
+        def report(before: tuple[Alerts, Arrays]) -> tuple[Alerts, Arrays]:
+            state = pinned.observe(moment, before[0])
+            row, alerts = materialised((saved(save, state), state._alerts))
+            return alerts, with_row(before[1], i, row)
+
+        return carry, *as_own_unit(report, (alerts, rows), i)
 
     def leg(before: tuple) -> tuple:
         """One side trip, or all the stops up to the next. Only here need a state be put aside."""
@@ -186,12 +192,6 @@ class _Shelf:
 _programs = remembered(_Programs)
 
 
-@lru_cache(maxsize=256, typed=True)
-def _number(value: np.generic) -> Array:
-    """A program takes what is on the device already several times as fast."""
-    return jax.device_put(value)
-
-
 @lru_cache(maxsize=64)
 def _alerts_among(topology: Topology) -> slice:
     """Where the alerts are among a state's arrays."""
@@ -204,21 +204,20 @@ class Blocks:
     """A plain case under way. What it saves is names, or a frozen function."""
 
     def __init__(self, case: Case, save: Any, last: State | None) -> None:
-        signature, arrays = Signature.split(*jax.tree.flatten(case))
-        arrays = [_number(x) if isinstance(x, np.generic) else x for x in arrays]
+        _, signatures, arrays, devices = zip(*map(argument, case._fields, case), strict=True)
         topology, self._length = case.topology, block_length(case.topology)
         self._work = _BLOCK_WORK[case.method is not None] / len(topology.link_ids)
-        self._count, self._state = 0, jax.tree.leaves(last or no_state(topology))
+        self._count, self._state = 0, argument("last", last or no_state(topology)).arrays
         self._alerts = _alerts_among(topology)
         if isinstance(save, Frozen):
             self._chosen = range(len(save.outputs))
         else:  # two programs serve every choice of names
             names = SAVED_BY_DEFAULT if set(save) <= set(SAVED_BY_DEFAULT) else tuple(QUANTITIES)
             save, self._chosen = names, list(map(names.index, save))
-        saving, self._constants = Signature.split(*jax.tree.flatten(save))
-        programs = _programs(signature, device_for(arrays), self._length)
+        _, saving, self._constants, _ = argument("save", save)
+        programs = _programs(signatures, device_among(chain(*devices)), self._length)
         self._block, self._shelf = programs.block(saving)
-        self._run, self._carry = programs.set_up(arrays)
+        self._run, self._carry = programs.set_up(list(chain(*arrays)))
         self._block.ready()
 
     def advance(self, stops: Stops, keep: Callable[[int, PyTree], None]) -> int:
@@ -230,10 +229,10 @@ class Blocks:
         most = min(self._length, len(stops.end))
         hours = max(stops.end[most - 1] - stops.start[0], 1.0) / 3600
         count = max(min(self._count or int(most * self._work / hours), most), 1)
-        table, number = stops.part(slice(count)).padded(self._length), _number(np.int64(count))
+        table, in_use = stops.part(slice(count)).padded(self._length), number(np.int64(count))
         began, before = perf_counter(), (self._carry, self._state, self._shelf.take())
         given = *self._constants, *self._carry, *self._state[self._alerts], *before[2]
-        found = iter(self._block(*self._run, table, number, *given))
+        found = iter(self._block(*self._run, table, in_use, *given))
         self._carry, self._state, rows = (list(islice(found, len(part))) for part in before)
         self._carry[0].block_until_ready()
         self._count = int(count * min(_BLOCK_SECONDS / (perf_counter() - began), 8)) or 1

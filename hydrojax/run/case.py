@@ -82,9 +82,8 @@ def case_of(
         state = relabelled(initial, bare, "transient")
         start = Start(state, *((np.True_, np.bool_(resumed)) if plain else (True, resumed)))
     elif plain and plan:
-        start = Start(no_state(bare), np.False_, np.False_)
-    calendar = Calendar.of(topology.times)
-    return Case(bare, net.params, calendar, orders, start, steps, method, plain)
+        start = _no_start(bare)
+    return Case(bare, net.params, _calendar(topology), orders, start, steps, method, plain)
 
 
 def _warn_of_dropped(
@@ -112,6 +111,16 @@ def _no_orders(topology: Topology) -> Orders:
 @remembered
 def no_state(topology: Topology) -> State:
     return jax.device_put(blank_state(topology))
+
+
+@remembered
+def _no_start(topology: Topology) -> Start:
+    return Start(no_state(topology), np.False_, np.False_)
+
+
+@remembered
+def _calendar(topology: Topology) -> Calendar:
+    return Calendar.of(topology.times)
 
 
 def require_network(net: Network, schedule: object = None, initial: object = None) -> None:

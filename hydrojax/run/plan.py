@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from hydrojax.run.result import DERIVED, QUANTITIES, REPORTED, State
 
 Save = tuple[str, ...] | Callable[[State], PyTree]
 _SAME_STOP = 1e-3  # seconds
+# The arguments of `simulate` that no plan depends on.
+_UNPLANNED = {"net", "schedule", "initial", "throw", "progress", "progress_meter"}
+_CONSTANT = {type(None), bool, int, float, str}
 
 
 class Stops(NamedTuple):
@@ -78,6 +82,15 @@ class Plan(NamedTuple):
 
 def plan_run(topology: Topology, options: Mapping[str, Any], held: float = math.inf) -> Plan:
     """`options` are those of `simulate`. A result has at most `held` seconds of the run."""
+    planned = {name: value for name, value in options.items() if name not in _UNPLANNED}
+    save = planned.pop("save")
+    values = *planned.values(), *(save if type(save) is tuple else [save])
+    # Planning is a twentieth of a small network's run, and a loop asks for the same plan.
+    plan = _remembered_plan if _CONSTANT.issuperset(map(type, values)) else _plan
+    return plan(topology, held, save=save, **planned)
+
+
+def _plan(topology: Topology, held: float, **options: Any) -> Plan:
     times, wanted = topology.times, _checked_times(options["report_times"])
 
     def span(name: str, default: float, zero: bool = False) -> float:
@@ -132,6 +145,9 @@ def plan_run(topology: Topology, options: Mapping[str, Any], held: float = math.
         continues(options["shortage"]),
         options["keep_controls"],
     )
+
+
+_remembered_plan = lru_cache(maxsize=4, typed=True)(_plan)
 
 
 def continues(shortage: str) -> bool:

@@ -143,7 +143,9 @@ def find_root(problem: Problem, guess: Point, reopened: LinkMask, skip: Flag) ->
         throw=False,
     )
     point, search, strange = solution.state
-    done = via_sort(search.done.astype(int)) > 0
+    done = search.done
+    if problem.inertia is not None:  # or a whole rigid step would compile on one core
+        done = via_sort(done.astype(int)) > 0
     converged = (solution.result == optx.RESULTS.successful) & done
     found = select(converged, _with_flow(point, solution.value), guess)
     return Root(found, converged, search.cycling, strange)
