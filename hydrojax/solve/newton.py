@@ -24,7 +24,8 @@ from hydrojax.solve.search import Search, choose_modes, is_restless
 
 _MOST_ITERATIONS = 1000
 # Up to this many links, an iteration is so short that it pays to compile the loop as one unit.
-_SMALL_NETWORK = 2000
+# A rigid run takes far more of them, which repays the wait on larger networks too.
+_SMALL_NETWORK, _SMALL_RIGID_NETWORK = 2000, 5000
 Args = tuple[Problem, Point, Modes]
 Options = dict[str, Any]
 
@@ -74,7 +75,8 @@ class ActiveSetNewton(optx.AbstractRootFinder[LinkArray, LinkArray, None, Reache
         # Most iterations change no mode.
         stirred = is_restless(search.modes, wanted) | strange
         point, search = only_if(stirred, partial(self._changed, descent, wanted), (point, search))
-        count = via_sort(search.iteration) if len(y) > _SMALL_NETWORK else search.iteration
+        is_small = len(y) <= (_SMALL_NETWORK if problem.inertia is None else _SMALL_RIGID_NETWORK)
+        count = search.iteration if is_small else via_sort(search.iteration)
         search = search._replace(iteration=count + 1)
         return point.flow, Reached(_with_flow(point, None), search, strange), None
 
