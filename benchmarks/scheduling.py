@@ -15,6 +15,7 @@ import numpy as np
 import hydrojax as hj
 from hydrojax.studies.design.scheduling.terms import prices
 from hydrojax.studies.judge.epanet import run_epanet
+from hydrojax.studies.judge.toolkit import Option, loaded
 
 SHARED = Path(__file__).parents[2] / "shared"
 ANYTOWN = "design/anytown_modified.inp"
@@ -48,7 +49,10 @@ PROBLEMS = {
 
 def judged(net: hj.Network, problem: Problem) -> tuple[float, list[str]]:
     """EPANET's cost, and the limits that it finds unmet at any of its steps."""
-    run, topology, params = run_epanet(net, every_step=True), net.topology, net.params
+    with loaded(net.source) as project:
+        accuracy = project.get("option", Option.ACCURACY)
+    run = run_epanet(net, every_step=True, accuracy=accuracy)
+    topology, params = net.topology, net.params
     power = run.power[:, topology.pumps] / 1e3
     cost = np.diff(run.time) / 3600 @ (power * prices(net, run.time)).sum(axis=1)[:-1]
     pressure = run.head[:, topology.junctions] - np.asarray(params.elevation)

@@ -125,7 +125,7 @@ class _Thinner:
     ) -> Int[np.ndarray, " kept"]:
         if len(runs) <= self._width:
             return runs
-        # Runs that are beyond the limits would take most of the cells, so they only fill spare room.
+        # Runs beyond the limits would take most of the cells, so they only fill spare room.
         strains = np.sort(tally.strain[runs])
         runs = runs[tally.strain[runs] <= max(2 * strains[0], strains[self._width // 2])]
         shares = np.clip((levels - self._bottom) / self._depth, -1, 2)[runs]

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from hydrojax.errors import StudyError, clock
 from hydrojax.network.network import Network
 from hydrojax.studies.design.breaches import Breach
+from hydrojax.studies.design.scheduling.terms import Terms
 from hydrojax.studies.what_if.asking import places_among
 from hydrojax.tables.limits import Limits, read_limits
 
@@ -20,24 +21,32 @@ _PRESSURE_MARGIN, _LEVEL_MARGIN, _SECONDS_OF_DEMAND = 5e-3, 2e-3, 3.0
 
 
 class Bounds(NamedTuple):
-    """In m, with the margins taken off. `end` is the least level at the end of the run."""
+    """In m, with the margins taken off. `end` is the least level at the end of the run.
+
+    A pump that is `stalled`, told to run but shut for want of head, is in breach by so much.
+    """
 
     low: Float[np.ndarray, " junction"]
     high: Float[np.ndarray, " junction"]
     bottom: Float[np.ndarray, " tank"]
     top: Float[np.ndarray, " tank"]
     end: Float[np.ndarray, " tank"]
+    stalled: Float[np.ndarray, " pump"]
 
     def filling(self, tanks: Bool[np.ndarray, " tank"]) -> "Bounds":
         """The same, where these tanks may be full."""
         return self._replace(top=np.where(tanks, math.inf, self.top))
 
+    def eased(self) -> "Bounds":
+        """Every tank may be full, and so shut the pumps that feed it."""
+        return self.filling(np.True_)._replace(stalled=np.full_like(self.stalled, -WORST))
+
 
 def bounds_of(
-    net: Network, min_pressure: Limits, max_pressure: Limits, end_level: Mapping[str, float] | None
+    terms: Terms, min_pressure: Limits, max_pressure: Limits, end_level: Mapping[str, float] | None
 ) -> Bounds:
+    net, params = terms.net, terms.net.params
     low, high = _pressures(net, min_pressure, max_pressure)
-    params = net.params
     first, bottom, top, area = (
         np.asarray(getattr(params, f"tank_{name}"))
         for name in ("initial_level", "min_level", "max_level", "area")
@@ -45,12 +54,15 @@ def bounds_of(
     demand = np.abs(params.base_demand).sum() * abs(float(params.demand_multiplier))
     margin = np.clip(_SECONDS_OF_DEMAND * demand / area, _LEVEL_MARGIN, (top - bottom) / 200)
     end = _end_levels(net, first, top, end_level or {})
+    full = np.maximum(first, end) > top - 5 * margin
+    watched = np.isin(np.arange(len(net.pump_ids)), terms.pumps) & ~full.any()
     return Bounds(
         np.where(np.isnan(low), -math.inf, low + _PRESSURE_MARGIN),
         np.where(np.isnan(high), math.inf, high - _PRESSURE_MARGIN),
         np.minimum(bottom + margin, first - 1e-9),
-        np.where(np.maximum(first, end) > top - 5 * margin, math.inf, top - margin),
+        np.where(full, math.inf, top - margin),
         np.minimum(end + margin, top - 1e-9),
+        np.where(watched, 1.0, -WORST),
     )
 
 
@@ -61,7 +73,8 @@ def described(net: Network, bounds: Bounds, excess: float, which: int, time: flo
     if kind == len(bounds):
         return Breach(excess, f"the flows cannot be solved {at}")
     place = which - ends[kind] + len(bounds[kind])
-    bound, name = bounds[kind][place], (net.junction_ids if kind < 2 else net.tank_ids)[place]
+    ids = (net.junction_ids,) * 2 + (net.tank_ids,) * 3 + (net.pump_ids,)
+    bound, name = bounds[kind][place], ids[kind][place]
     if kind == 0 and excess >= WORST:
         return Breach(excess, f"junction {name} is cut off, or has no pressure, {at}")
     pressure = f"junction {name} has a pressure of"
@@ -71,6 +84,7 @@ def described(net: Network, bounds: Bounds, excess: float, which: int, time: flo
         f"tank {name} is empty {at}",
         f"tank {name} is full {at}",
         f"tank {name} ends {excess:.3g} m too low",
+        f"pump {name} is on, but cannot deliver, {at}",
     )
     return Breach(excess, texts[kind])
 

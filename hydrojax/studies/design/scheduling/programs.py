@@ -16,15 +16,16 @@ from hydrojax.integrate.marching import March, Way, march
 from hydrojax.integrate.quasi_steady.model import QuasiSteady, _step, _step_end
 from hydrojax.integrate.settling import LEAD_IN
 from hydrojax.integrate.snapshot import Snapshot
+from hydrojax.network.topology import Topology
 from hydrojax.network.units import HOUR
-from hydrojax.operate.commands import Actions
+from hydrojax.operate.commands import OPENING, Actions
 from hydrojax.operate.operation import Operation
 from hydrojax.operate.rules import next_check
 from hydrojax.operate.wiring import commanded_links
 from hydrojax.physics.patterns import INSTANT
 from hydrojax.run.case import Case
 from hydrojax.run.setting_up import set_up
-from hydrojax.solve.fault import Fault, Reason
+from hydrojax.solve.fault import Fault
 from hydrojax.studies.design.scheduling.bounds import WORST, Bounds
 from hydrojax.studies.design.scheduling.days import Day
 
@@ -56,7 +57,7 @@ class Tally(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """At each solve. `breach` is the greatest of any pressure, and below 0 if there is none."""
+    """At each solve. `breach` is the greatest of any pressure or pump, or else below 0."""
 
     time: Any
     level: Any
@@ -141,7 +142,7 @@ def _begun(setting: Setting) -> tuple[QuasiSteady, _Place]:
 
 def _following(setting: Setting, model: QuasiSteady, day: Day) -> QuasiSteady:
     topology, orders, operation = setting.case.topology, setting.case.orders, model.operation
-    slot = int(np.searchsorted(commanded_links(topology), topology.pumps.start)) + day.pump
+    slot = _first_slot(topology) + day.pump
     runs, no = day.speed > 0, jnp.zeros(len(day.time), bool)
     value, sets = jnp.stack([runs, day.speed, no, no]), jnp.stack([~no, runs, no, no])
     entries = Actions(orders.entries.slots, slot, value, sets, ~no)
@@ -174,9 +175,10 @@ def _tallied(args: tuple, state: tuple[_Place, Array], found: None) -> tuple[tup
     level, last = _levels(model, y.point.head), time >= setting.duration - INSTANT
     pressures, bounds = _pressure_breaches(model, setting, y), setting.bounds
     ending = jnp.where(last, bounds.end - level, -WORST)
-    parts = pressures, bounds.bottom - level, level - bounds.top, ending, _failure(y)[None]
+    faults = _faults(setting, y)
+    parts = pressures, bounds.bottom - level, level - bounds.top, ending, faults
     breaches = jnp.minimum(jnp.nan_to_num(jnp.concatenate(parts), nan=WORST), WORST)
-    rate = jnp.maximum(jnp.maximum(jnp.max(breaches[: len(pressures)]), breaches[-1]), 0.0)
+    rate = jnp.maximum(jnp.maximum(jnp.max(breaches[: len(pressures)]), jnp.max(faults)), 0.0)
     tally = _until(setting, place, time, level)
     closing = jnp.where(last, END_HOURS * (rate + jnp.sum(jnp.maximum(ending, 0.0))), 0.0)
     worst = jnp.stack([jnp.max(breaches), jnp.argmax(breaches), time])
@@ -220,9 +222,9 @@ def _recorded(args: tuple[QuasiSteady, Setting], state: tuple, found: None) -> t
 
 
 def _row(model: QuasiSteady, setting: Setting, time: Array, y: Snapshot) -> Rows:
-    breaches = _pressure_breaches(model, setting, y)
+    breaches = jnp.append(_pressure_breaches(model, setting, y), _faults(setting, y))
     breach = breaches[jnp.argmax(breaches)]
-    breach = jnp.where((breach < WORST) & (_failure(y) < 0), jnp.maximum(breach, -WORST), WORST)
+    breach = jnp.where(breach < WORST, breach, WORST)
     level, power = _levels(model, y.point.head), jnp.sum(y.rates.meter[0]) / 1e3
     return Rows(time, level, breach, power, jnp.sum(y.meter[1]))
 
@@ -238,5 +240,14 @@ def _pressure_breaches(model: QuasiSteady, setting: Setting, y: Snapshot) -> Arr
     return jnp.concatenate([setting.bounds.low - pressure, pressure - setting.bounds.high])
 
 
-def _failure(y: Snapshot) -> Array:
-    return jnp.where(y.fault.reason != Reason.NONE, WORST, -WORST)
+def _faults(setting: Setting, y: Snapshot) -> Array:
+    """The breaches of the pumps, and then that of the solve."""
+    topology = setting.case.topology
+    told = y.command[OPENING, _first_slot(topology) :][: len(topology.pump_ids)] > 0
+    stalled = jnp.where(told & y.point.shut[topology.pumps], setting.bounds.stalled, -WORST)
+    return jnp.append(stalled, jnp.where(y.fault.failed, WORST, -WORST))
+
+
+def _first_slot(topology: Topology) -> int:
+    """The column of a command at which the pumps begin."""
+    return int(np.searchsorted(commanded_links(topology), topology.pumps.start))

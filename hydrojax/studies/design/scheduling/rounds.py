@@ -40,7 +40,7 @@ class Rounds:
             gained = pool[0].feasible > best.feasible or pool[0].merit < (1 - _GAIN) * best.merit
             if trials.work > end + self._allowed * (not pool[0].feasible):
                 return
-            pool = list({tried.merit: tried for tried in pool}.values())[: -(-len(pool) // 2)]
+            pool = _better_half(pool)
             width, idle, number = 2 * width, 0 if gained else idle + 1, number + 1
 
     def _affordable(self) -> int:
@@ -54,6 +54,7 @@ class Rounds:
         days = [random_day(terms, self._random) for _ in range(count)]
         if terms.free or not self._whole:
             pool = retime(trials, days, 2 * HOUR, free=True)
+            pool = _better_half(pool)
             if terms.free:
                 return pool
             days = [tried.day for tried in pool]
@@ -104,6 +105,11 @@ class Rounds:
     def _width(self, block: Sequence[Bank], wanted: int, work: float) -> int:
         each = _moves(block) * max(self._trials.steps, len(self._terms.grid))
         return max(min(wanted, int(work / each)), _NARROWEST)
+
+
+def _better_half(pool: list[Tried]) -> list[Tried]:
+    distinct = {tried.merit: tried for tried in pool}.values()
+    return sorted(distinct, key=rank)[: math.ceil(len(pool) / 2)]
 
 
 def _moves(banks: Sequence[Bank]) -> int:

@@ -58,7 +58,8 @@ def schedule_pumps(
             demand is pressure-driven.
         max_pressure: likewise.
         max_starts: for each pump, or by id. They are counted as if the run repeated.
-        step: switch only at multiples of so many seconds. By default, at any whole second.
+        step: switch only at multiples of so many seconds. By default, at any whole second, but
+            with no run or rest under five minutes.
         pumps: the ids of those to schedule. By default all that are in service. Other pumps, pipes
             and valves keep their controls and rules.
         variable_speed: the least and the greatest speed of some pumps, by id. A speed may change
@@ -80,12 +81,12 @@ def schedule_pumps(
     search = Search[Day]("Scheduling", time_limit, seed, progress, _REMEDY)
     starts = None if starts is None else whole_number("starts", starts, 1)
     terms = terms_of(net, pumps, max_starts, step, variable_speed, duration)
-    trials = Trials(terms, bounds_of(net, min_pressure, max_pressure, end_level), search)
+    trials = Trials(terms, bounds_of(terms, min_pressure, max_pressure, end_level), search)
     with search:
         trials.survey()
         Rounds(trials).run(starts)
         if search.best is None and np.isfinite(trials.bounds.top).any():
-            trials.keep_to(trials.bounds.filling(np.True_))
+            trials.keep_to(trials.bounds.eased())
             Rounds(trials).run(starts)
     return _checked(trials, dealt(terms, search.result()))
 
@@ -101,7 +102,7 @@ def _checked(trials: Trials, day: Day) -> PumpPlan:
             f"The plan's energy costs {tally.cost:g}, but {cost:g} once it is written as controls. "
             "The other links' controls may be too finely balanced: try another seed."
         )
-    trials.keep_to(trials.bounds.filling(np.True_))
+    trials.keep_to(trials.bounds.eased())
     own, time, ids = trials.in_full(None), np.unique(day.time), network.pump_ids
     own_breach = trials.breach(own)
     runs = own_breach is None or own_breach.excess < WORST

@@ -21,7 +21,7 @@ from hydrojax.run.plan import seconds
 from hydrojax.studies.design.searching import whole_number
 from hydrojax.studies.what_if.asking import places_among
 
-SHORTEST = 60.0  # seconds for which a pump runs, rests or keeps a speed
+SHORTEST = 300.0  # seconds for which a pump runs, rests or keeps a speed
 
 
 class Bank(NamedTuple):

@@ -21,7 +21,7 @@ from hydrojax.studies.design.scheduling.terms import SHORTEST, Terms, periods, p
 from hydrojax.studies.design.scheduling.trying import ANY_BREACH, Trials, Tried, better
 
 _SHRINKING, _LEAST_REACH = 0.8, 3.0
-_SETTLING = 2 * SHORTEST  # below this reach, the switches keep their order and their number
+_SETTLING = 0.8 * SHORTEST  # below this reach, the switches keep their order and their number
 _SLIGHT, _BEND = 0.5, 0.03  # m of breach that the levels can mend; a share of the reach
 _SPEED_DIGITS, _SPEED_REACH = 4, 0.15  # the latter for each hour of reach
 
