@@ -1,0 +1,221 @@
+"""`locate_leak`: which pipes leak, and how much."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from hydrojax.errors import StudyError
+from hydrojax.network.network import Network
+from hydrojax.studies.calibration.misfit import BySensor
+from hydrojax.studies.locating.comparison import Comparison, View, compare
+from hydrojax.studies.locating.gaussian import Fit, Scales
+from hydrojax.studies.locating.doubts import hopeful, warn_if_unexplained
+from hydrojax.studies.locating.instants import Response
+from hydrojax.studies.locating.mixtures import Mixtures, normalised
+from hydrojax.studies.locating.pipes import Sites
+from hydrojax.studies.locating.result import (
+    CONVINCING,
+    Location,
+    Suspect,
+    check_confidence,
+    location_of,
+)
+from hydrojax.tables.observations import Observations
+
+MOST_LEAKS = 3
+# The scale of a leak's prior: a share of all the demand, or at least so many m3/s.
+_USUAL_SHARE, _LEAST_USUAL = 0.15, 1e-3
+_MOST_ROUNDS, _SETTLED = 5, 0.15
+_REFINING_ROUNDS, _REFINED = 3, 8
+
+
+def locate_leak(
+    net: Network,
+    observations: Observations,
+    reference: Observations | None = None,
+    *,
+    max_leaks: int = MOST_LEAKS,
+    confidence: float = 0.95,
+    noise: BySensor | None = None,
+) -> Location:
+    """Rank every pipe by how well a leak in it explains the readings.
+
+    The model's roughness, demands, tank levels and pump switching may all be wrong, and so may the
+    loggers. How wrong is worked out from the readings.
+
+    Args:
+        net: the network, without the leak.
+        observations: readings during the leak, from `read_observations`.
+        reference: readings from a time without it, of any length. They cancel most of the model's
+            errors, and any older leak.
+        max_leaks: the most leaks to look for at once: 1, 2 or 3.
+        confidence: the probability that a leak is in its search area.
+        noise: the standard deviation of one reading, in SI, as for `calibrate`. By default it
+            comes from the steps between readings.
+
+    Raises:
+        StudyError: if the arguments do not make a problem that can be solved.
+        SimulationError: if the network cannot be run for as long as the readings last.
+    """
+    if max_leaks not in range(1, MOST_LEAKS + 1):
+        raise StudyError(f"`max_leaks` must be 1, 2 or 3, but is {max_leaks!r}.")
+    check_confidence(confidence)
+    return search_leaks(compare(net, observations, reference, noise), int(max_leaks), confidence)
+
+
+class _Guess(NamedTuple):
+    """Leaks at some `sites`, and the `view` about them, whose residuals hold their linear effect.
+
+    In the `mixtures`, an amount of one is a `unit` of flow.
+    """
+
+    sites: tuple[int, ...]
+    flows: Float[np.ndarray, " leak"]
+    unit: float
+    view: View
+    fit: Fit
+    mixtures: Mixtures
+
+    @property
+    def evidence(self) -> float:
+        """The log of the readings' density if there are so many leaks, anywhere."""
+        return self.fit.evidence + self.mixtures.anywhere(self.sites)
+
+
+def search_leaks(comparison: Comparison, max_leaks: int, confidence: float) -> Location:
+    search = _Search(comparison)
+    guesses = [search.none]
+    while len(guesses) <= max_leaks and (guess := search.one_more(guesses[-1])):
+        guesses.append(guess)
+    odds = [g.evidence - search.none.evidence - CONVINCING * len(g.sites) for g in guesses[1:]]
+    best = guesses[1 + int(np.argmax(odds)) * (max(odds) > 0)]
+    suspects, network = search.suspects(best)
+    warn_if_unexplained(best.fit.scales)
+    return location_of(comparison.net, network, suspects, max(odds), confidence)
+
+
+def usual_leak(response: Response) -> float:
+    return max(_USUAL_SHARE * np.maximum(response.asked, 0).sum(axis=1).mean(), _LEAST_USUAL)
+
+
+class _Search:
+    def __init__(self, comparison: Comparison) -> None:
+        self._comparison, self._sites = comparison, Sites.of(comparison.net)
+        view, fit = comparison.intact
+        unit = usual_leak(view.response)
+        self.none = _Guess((), np.zeros(0), unit, view, fit, self._mixtures(view, fit.scales, unit))
+
+    def one_more(self, fewer: _Guess) -> _Guess | None:
+        """Choose sites on the linear model, and solve the full one with them, until they stay.
+
+        None if nothing hints at a further leak.
+        """
+        count, guess, rounds = len(fewer.sites) + 1, fewer, []
+        mixtures = self._mixtures(fewer.view, hopeful(fewer.fit.scales), fewer.unit)
+        sites = mixtures.best(fewer.sites, count)
+        if mixtures.evidence(sites) < mixtures.evidence(fewer.sites):
+            return None if fewer.sites else self._linear(fewer, sites)
+        for _ in range(_MOST_ROUNDS):
+            rounds.append(guess := self._about(guess, sites, guess.unit * mixtures.amounts(sites)))
+            mixtures = guess.mixtures
+            if self._stays(guess, sites := mixtures.best(guess.sites, count)):
+                break
+        return max(rounds, key=lambda guess: guess.evidence)
+
+    def suspects(self, guess: _Guess) -> tuple[list[Suspect], Network]:
+        """Each leak by pipe, the largest first, and the network with them."""
+        net, pipe, mixtures, found = (
+            self._comparison.net,
+            self._sites.pipe,
+            self._refined(guess),
+            [],
+        )
+        sites, pipes = mixtures.best(guess.sites, len(guess.sites)), len(net.pipe_ids)
+        for choice, probability in zip(
+            mixtures.each(sites), mixtures.probabilities(sites), strict=True
+        ):
+            likeliest = np.lexsort((choice.odds, pipe))[np.cumsum(np.bincount(pipe)) - 1]
+            flow, error = (guess.unit * x[likeliest] for x in (choice.amount, choice.error))
+            own = np.bincount(pipe, probability, pipes), choice.odds[likeliest]
+            columns = {"flow": np.maximum(flow, 0.0), "flow_error": error}
+            found.append(Suspect(np.arange(pipes), *own, columns))
+        flows = guess.unit * mixtures.amounts(sites)
+        network = self._sites.part(list(sites)).drawing(net, flows)
+        return [found[n] for n in np.argsort(-flows, kind="stable")], network
+
+    def _refined(self, guess: _Guess) -> Mixtures:
+        """With the effects of the likeliest pipes from the full model, each at its own flow."""
+        view, pipe, mixtures = guess.view, self._sites.pipe, guess.mixtures
+        if view.network is self._comparison.net:
+            return mixtures
+        white, columns, done = view.whitened(guess.fit.scales), mixtures.columns.copy(), set()
+        for _ in range(_REFINING_ROUNDS):
+            trials = {}
+            for n, choice in enumerate(mixtures.each(guess.sites)):
+                order = np.argsort(-choice.odds)
+                rivals = order[
+                    : 1 + np.searchsorted(normalised(choice.odds)[order].cumsum(), 0.995)
+                ]
+                firsts = rivals[np.sort(np.unique(pipe[rivals], return_index=True)[1])]
+                for site in [site for site in firsts if pipe[site] not in done][:_REFINED]:
+                    amount = max(choice.amount[site], choice.error[site])
+                    trials[pipe[site]] = (
+                        self._curvature(guess, n, site, guess.unit * amount) / amount
+                    )
+            if not trials:
+                break
+            done |= trials.keys()
+            changes = white.columns(np.column_stack(list(trials.values())))
+            for own, change in zip(trials, changes.T, strict=True):
+                columns[:, pipe == own] += change[:, None]
+            mixtures = Mixtures(white.residuals, columns.copy(), self._sites.prior)
+        return mixtures
+
+    def _curvature(self, guess: _Guess, leak: int, site: int, flow: float) -> np.ndarray:
+        """What the linear model misses if one `leak` is moved to this site, and has this flow."""
+        view, net = guess.view, self._comparison.net
+        sites, flows = (*guess.sites, site), np.append(guess.flows, flow)
+        flows[leak] = 0.0
+        moved = self._sites.part(list(sites)).drawing(net, flows)
+        full = (
+            self._comparison.period.solved(moved, view.parts[-1].instants) - view.response.readings
+        )
+        linear = self._slopes(view, sites) @ (flows - np.append(guess.flows, 0.0))
+        return np.nan_to_num(full.ravel() - linear)
+
+    def _about(self, last: _Guess, sites: tuple[int, ...], flows: np.ndarray) -> _Guess:
+        linear, comparison = self._linear(last, sites), self._comparison
+        leaking = self._sites.part(list(sites)).drawing(comparison.net, flows)
+        view = comparison.about(leaking, last.view, last.view.likeliest(linear.fit))
+        if view is None:  # the network cannot feed such leaks
+            return linear
+        view = view.with_effect(self._slopes(view, sites) @ flows)
+        unit = max(last.unit, flows.max())
+        fit = self._fit(view, sites, unit, linear.fit.scales)
+        return _Guess(sites, flows, unit, view, fit, self._mixtures(view, fit.scales, unit))
+
+    def _linear(self, last: _Guess, sites: tuple[int, ...]) -> _Guess:
+        """Other sites, in the same view."""
+        start = last.fit.scales if len(sites) == len(last.sites) else hopeful(last.fit.scales)
+        fit = self._fit(last.view, sites, last.unit, start)
+        mixtures = self._mixtures(last.view, fit.scales, last.unit)
+        flows = last.unit * mixtures.amounts(sites)
+        return last._replace(sites=sites, flows=flows, fit=fit, mixtures=mixtures)
+
+    def _fit(self, view: View, sites: tuple[int, ...], unit: float, start: Scales) -> Fit:
+        return view.with_free(unit * self._slopes(view, sites)).fit(start)
+
+    def _slopes(self, view: View, sites: tuple[int, ...]) -> Float[np.ndarray, "row leak"]:
+        return self._sites.part(list(sites)).between_ends(np.concatenate(view.response.demand))
+
+    def _mixtures(self, view: View, scales: Scales, unit: float) -> Mixtures:
+        white = view.whitened(scales)
+        slopes = self._sites.between_ends(unit * white.columns(view.response.demand))
+        return Mixtures(white.residuals, slopes, self._sites.prior)
+
+    def _stays(self, guess: _Guess, sites: tuple[int, ...]) -> bool:
+        flows = guess.unit * guess.mixtures.amounts(guess.sites)
+        same = np.abs(flows - guess.flows).max() <= _SETTLED * flows.max()
+        same &= guess.mixtures.odds(sites) - guess.mixtures.odds(guess.sites) < 2
+        return bool(same) and guess.view.is_at(guess.view.likeliest(guess.fit))
