@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +11,8 @@ import typer
 
 import hydrojax as hj
 from hydrojax.cli import unrecorded
-from hydrojax.cli.console import out, parse_time, user_errors
+from hydrojax.cli.console import UsageError, out, parse_time, user_errors
+from hydrojax.cli.faults import Fault, screened
 from hydrojax.cli.fit_report import fit_figures
 from hydrojax.cli.fit_summary import show_fit
 from hydrojax.cli.inputs import chosen_parameters, load
@@ -83,6 +85,13 @@ def calibrate(
     weight: Annotated[
         list[str] | None, _fitting("KEY=VALUE", "By quantity or id. 0 drops it.")
     ] = None,
+    offsets: Annotated[
+        list[str] | None,
+        _fitting("WHICH", "Fit loggers' offsets: all, or ids with commas, or ID=PRIOR in SI."),
+    ] = None,
+    leave_out: Annotated[
+        list[Fault] | None, _fitting("KIND", f"Readings flagged as {', '.join(Fault)}. Repeat it.")
+    ] = None,
     loss: Annotated[Loss, _fitting(None, "All but squared resist outliers.")] = Loss.SQUARED,
     method: Annotated[Method, _fitting(None, "The optimiser.")] = Method.LEAST_SQUARES,
     max_trials: Annotated[int | None, _fitting("N", "The most points to try.", min=1)] = None,
@@ -105,27 +114,53 @@ def calibrate(
         outputs.claim("--out", out)
         outputs.claim("--table", table, _TABLE)
         outputs.claim("--report", report, unrecorded.page)
-        net, observations, _ = loggers.read(net)
+        parameters = chosen_parameters(fit or ["roughness"], groups, bounds, prior)
+        by_sensor: dict[str, Any] = {
+            "noise": pairs("--noise", noise, float),
+            "weights": pairs("--weight", weight, float),
+            "offsets": _offsets(offsets or []),
+        }
+        net, seen, _ = loggers.read(net)
+        findings = hj.check_observations(net, seen, units=units.value, model=model.value)
+        warnings.filterwarnings("ignore", "The fit ends at")  # the printout has the diagnosis
         fitted = hj.calibrate(
             net,
-            observations,
-            chosen_parameters(fit or ["roughness"], groups, bounds, prior),
+            screened(seen, findings, leave_out or []),
+            parameters,
             until=until,
-            noise=pairs("--noise", noise, float),
-            weights=pairs("--weight", weight, float),
             loss=loss.value,
             method=method.value,
             max_trials=max_trials,
             model=model.value,
+            **by_sensor,
         )
         frames = fitted.to_pandas(units=units.value)
         if units == System.SI:  # as first released
             frames["parameters"] = fitted.parameters
-        show_fit(fitted, frames["parameters"], frames["errors"])
-        _write(outputs, fitted.network, out, frames["parameters"], table)
+        show_fit(fitted, frames)
+        _write(outputs, fitted.network, out, _values(frames), table)
         if report is not None:
             figures = fit_figures(fitted.network, frames["readings"], units)
             write_report(outputs, report, "Calibration", fitted.network, figures)
+
+
+def _offsets(texts: list[str]) -> bool | list[str] | dict[str, float]:
+    names = [name.strip() for text in texts for name in text.split(",") if name.strip()]
+    with_prior = [name for name in names if "=" in name]
+    if with_prior and with_prior != names:
+        raise UsageError("--offsets must give a prior for each logger, as in J7=0.5, or for none.")
+    return pairs("--offsets", with_prior, float) or names == ["all"] or names
+
+
+def _values(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """The parameters, and then any offsets in the same columns."""
+    import pandas as pd
+
+    if (offsets := frames.get("offsets")) is None:
+        return frames["parameters"]
+    rows = offsets.rename(lambda quantity: f"{quantity} offset", level="quantity")
+    rows = rows.rename_axis(["parameter", "id"]).assign(initial=0.0, at_bound=False)
+    return pd.concat([frames["parameters"], rows.reindex(columns=frames["parameters"].columns)])
 
 
 def _write(

@@ -13,7 +13,7 @@ from hydrojax.cli.pages import axis
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_LINES = 40
+MOST_LINES = 40
 
 
 def fit_figures(net: hj.Network, readings: pd.DataFrame, system: System) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def fit_figures(net: hj.Network, readings: pd.DataFrame, system: System) -> dict
     figures: dict[str, Any] = {"Errors, fitted less observed": map_figure(net, time, nodes, links)}
     for quantity, rows in readings.groupby("quantity", sort=False):
         sensors = {
-            str(name): own for name, own in list(rows.groupby("id", sort=False))[:_MOST_LINES]
+            str(name): own for name, own in list(rows.groupby("id", sort=False))[:MOST_LINES]
         }
         figures[f"Fitted {quantity} as lines, and readings as dots"] = lines_figure(
             f"{quantity} ({rows['unit'].iloc[0]})",

@@ -14,13 +14,23 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def show_fit(fit: hj.Calibration, table: pd.DataFrame, misfit: pd.DataFrame) -> None:
+def show_fit(fit: hj.Calibration, frames: dict[str, pd.DataFrame]) -> None:
+    """`frames` are the fit's own, in the units to print."""
+    _show_errors(fit, frames["errors"])
+    _show_parameters(fit, frames["parameters"])
+    if "offsets" in frames:
+        _show_offsets(frames["offsets"])
+    if fit.diagnosis is not None:
+        out.print(f"\n{fit.diagnosis}", style="yellow", soft_wrap=True)
+
+
+def _show_errors(fit: hj.Calibration, misfit: pd.DataFrame) -> None:
     ending = "converged" if fit.converged else "stopped"
     rejected = (
         f", {failed} of which failed" if (failed := np.count_nonzero(fit.history["failed"])) else ""
     )
     out.print(
-        f"Fitted {len(table)} values: {ending} after {len(fit.history)} trials{rejected}",
+        f"Fitted {len(fit.parameters)} values: {ending} after {len(fit.history)} trials{rejected}",
         style="bold",
     )
     rows = [
@@ -37,6 +47,9 @@ def show_fit(fit: hj.Calibration, table: pd.DataFrame, misfit: pd.DataFrame) -> 
         rows,
         2,
     )
+
+
+def _show_parameters(fit: hj.Calibration, table: pd.DataFrame) -> None:
     order = np.argsort(
         table["standard_error"].to_numpy() / np.abs(table["value"].to_numpy() + 1e-300),
         kind="stable",
@@ -62,3 +75,18 @@ def show_fit(fit: hj.Calibration, table: pd.DataFrame, misfit: pd.DataFrame) -> 
             style="yellow",
             soft_wrap=True,
         )
+
+
+def _show_offsets(offsets: pd.DataFrame) -> None:
+    largest = offsets.sort_values("value", key=np.abs, ascending=False, kind="stable")
+    rows = [
+        (
+            f"{row['quantity']} {row['id']} ({row['unit']})",
+            f"{row['value']:+.3g}",
+            f"{row['lower']:.3g} to {row['upper']:.3g}",
+            "" if row["determined"] else "undetermined",
+        )
+        for row in largest.reset_index().to_dict("records")
+    ]
+    print_table(("Logger", "offset", "95% interval", ""), rows)
+    out.print("\nEach logger reads its offset too much. The fitted network does not hold them.")

@@ -42,10 +42,7 @@ class Misfit(eqx.Module):
         if loss not in get_args(Loss):
             raise StudyError(f"The loss must be one of {', '.join(get_args(Loss))}, not {loss!r}.")
         present = np.isfinite(seen.values)
-        squares = (np.where(present, seen.values, 0.0) ** 2).sum(axis=0)
-        typical = np.sqrt(squares / np.maximum(present.sum(axis=0), 1))
-        is_flow = [sensor.quantity == "flow" for sensor in seen.sensors]
-        usual = np.where(is_flow, np.maximum(_FLOW_NOISE * typical, _LEAST_FLOW_NOISE), _HEAD_NOISE)
+        is_flow, usual = [sensor.quantity == "flow" for sensor in seen.sensors], usual_noise(seen)
         if not isinstance(noise, Mapping | None) and 0 < sum(is_flow) < len(is_flow):
             raise StudyError('One noise cannot serve flows and heads. Give {"flow": ..., ...}.')
         deviation = by_sensor("noise", noise, seen.sensors, usual)
@@ -79,10 +76,15 @@ class Misfit(eqx.Module):
 
 @program
 def linearised_misfit(
-    misfit: Misfit, readings: Float[Array, "time sensor"], jacobian: Float[Array, "row unknown"]
+    misfit: Misfit,
+    readings: Float[Array, "time sensor"],
+    jacobian: Float[Array, "row parameter"],
+    effect: Float[np.ndarray, "sensor offset"],
+    offsets: Float[np.ndarray, " offset"],
 ) -> tuple[Residuals, Float[Array, "reading unknown"]]:
-    counted = readings.ravel()[misfit.place]
-    return misfit._of(counted), slope_of(misfit._of, counted)[:, None] * jacobian[misfit.place]
+    counted = (readings + effect @ offsets).ravel()[misfit.place]
+    slopes = jnp.hstack([jacobian[misfit.place], effect[misfit.place % len(effect)]])
+    return misfit._of(counted), slope_of(misfit._of, counted)[:, None] * slopes
 
 
 def _damping(loss: Loss, square: Array) -> Array | float:
@@ -97,6 +99,14 @@ def _damping(loss: Loss, square: Array) -> Array | float:
             return jnp.sqrt(2 / (1 + jnp.sqrt(1 + square)))
         case "cauchy":
             return jnp.sqrt(jnp.log1p(square + 1e-12) / (square + 1e-12))
+
+
+def usual_noise(seen: Observations) -> Float[np.ndarray, " sensor"]:
+    """What is assumed of a logger where nothing is known."""
+    count = np.maximum(np.isfinite(seen.values).sum(axis=0), 1)
+    typical = np.sqrt(np.nansum(seen.values**2, axis=0) / count)
+    is_flow = [sensor.quantity == "flow" for sensor in seen.sensors]
+    return np.where(is_flow, np.maximum(_FLOW_NOISE * typical, _LEAST_FLOW_NOISE), _HEAD_NOISE)
 
 
 def by_sensor(

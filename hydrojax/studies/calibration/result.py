@@ -10,10 +10,11 @@ from hydrojax.display import Summarised, Summary
 from hydrojax.network.conversion import factors, output_units
 from hydrojax.network.network import Network
 from hydrojax.network.units import System, Unit
+from hydrojax.studies.calibration.diagnosis import Diagnosis
 from hydrojax.studies.calibration.uncertainty import Uncertainty
 from hydrojax.studies.scales import value_units
 from hydrojax.studies.unknowns import Unknowns
-from hydrojax.tables.observations import Observations
+from hydrojax.tables.observations import Observations, Sensor
 
 # The data determine a parameter if they leave less than this share of its prior's spread.
 _DETERMINED = 1 / 3
@@ -36,6 +37,10 @@ class Calibration(Summarised):
         history: a row for each trial: its `stage`, its `cost` there, and whether it was
             `accepted` or `failed`.
         converged: whether the fit ended at a minimum, and not at its last trial or against a jump.
+        offsets: if any were fitted, a row for each logger, like those of `parameters`. The `value`
+            is what it reads too much. It is in the `fitted` readings, but not in the `network`.
+        diagnosis: if the error ended far above the noise: which `loggers` and `hours` carry it,
+            its likely `cause`, and whether that is the `boundaries`. It prints as a few sentences.
     """
 
     network: Network
@@ -44,6 +49,8 @@ class Calibration(Summarised):
     readings: pd.DataFrame
     history: pd.DataFrame
     converged: bool
+    offsets: pd.DataFrame | None = None
+    diagnosis: Diagnosis | None = None
 
     @property
     def errors(self) -> pd.DataFrame:
@@ -80,7 +87,7 @@ class Calibration(Summarised):
         return self.parameters.query("determined == False").index.tolist()
 
     def to_pandas(self, *, units: System = "si") -> dict[str, pd.DataFrame]:
-        """The `parameters`, `readings` and `errors`, each with a last column for its `unit`.
+        """The `parameters`, `readings` and `errors`, and any `offsets`, each with a last `unit`.
 
         With `units="file"` parameters are as the file states them, and readings as EPANET reports
         them. `mse` is in the square of its unit.
@@ -91,7 +98,11 @@ class Calibration(Summarised):
         readings = _converted(self.readings, _READINGS, output_units(net.topology, sensors, units))
         errors = replace(self, readings=readings).errors
         errors["unit"] = [net.topology.units.of(name, units).name for name, _ in errors.index]
-        return {"parameters": parameters, "readings": readings, "errors": errors}
+        frames = {"parameters": parameters, "readings": readings, "errors": errors}
+        if self.offsets is not None:
+            own = output_units(net.topology, self.offsets.index, units)
+            frames["offsets"] = _converted(self.offsets, _VALUES[1:], own)
+        return frames
 
     def _summary(self) -> Summary:
         ending = "converged" if self.converged else "not converged"
@@ -103,6 +114,13 @@ class Calibration(Summarised):
             )
         if self.correlation is not None:
             rows["undetermined"] = f"{len(self.undetermined)} of {len(self.parameters)}"
+        if self.offsets is not None:
+            (quantity, name), size = max(self.offsets["value"].items(), key=lambda x: abs(x[1]))  # pyright: ignore[reportGeneralTypeIssues]
+            unit = self.network.topology.units.of(quantity, "si").name
+            rows["offsets"] = f"{len(self.offsets)}, up to {size:+.3g} {unit} at {quantity} {name}"
+        if self.diagnosis is not None:
+            cause = self.diagnosis.cause or "not clear"
+            rows["diagnosis"] = f"{self.diagnosis.ratio:.1f} times the noise. Likely cause: {cause}"
         return Summary(f"Calibration of {', '.join(self.parameters.index.unique(0))}", rows)
 
 
@@ -130,6 +148,13 @@ def parameter_table(
         "at_bound": (z <= lower + 1e-6) | (z >= upper - 1e-6),
     }
     return pd.DataFrame(columns, given.index)
+
+
+def offset_table(values: pd.DataFrame, sensors: list[Sensor]) -> pd.DataFrame | None:
+    if not sensors:
+        return None
+    index = pd.MultiIndex.from_tuples(sensors, names=["quantity", "id"])
+    return values.drop(columns=["initial", "at_bound"]).set_axis(index)
 
 
 def reading_table(

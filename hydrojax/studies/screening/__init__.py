@@ -1,0 +1,1 @@
+"""A look at logger data, before anything is fitted to them."""
