@@ -28,7 +28,9 @@ _OTHER_LENGTHS = dict.fromkeys(("in", "in.", "inch", "inches", '"', "″"), INCH
     "yd": 3 * FOOT,
     "mile": 5280 * FOOT,
 }
-_PER = re.compile(r"(?:/|(?<![a-z])p(?:er|ro|or)[\s_]+)\s*(\d*)\s*(?:lin\w*\.?[\s_]+)?([a-z]+)")
+_PER = re.compile(
+    r"(?:/|(?<![a-z])p(?:er|ro|or)[\s_]+)\s*([1-9]\d*)?[\s_]*(?:lin\w*\.?[\s_]+)?([a-z]+)"
+)
 _WIDEST = 10.0  # metres: a greater diameter is in some other unit
 
 

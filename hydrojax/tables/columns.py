@@ -19,6 +19,17 @@ def is_amount(cell: str) -> bool:
     return bool(_AMOUNT.fullmatch(cell))
 
 
+def _is_note(line: Line) -> bool:
+    text = line.cells[0]
+    return len(line.cells) == 1 and " " in text and not re.fullmatch(r"\D*[\d.,]+ \S{,4}", text)
+
+
+def _parts(cell: str) -> tuple[str, str]:
+    """A bare number is handed on as it is, since one from a sheet knows its decimal mark."""
+    match = _AMOUNT.fullmatch(cell)
+    return (match[1], match[2] or "") if match and match[1] != cell else (cell, "")
+
+
 @dataclass(frozen=True)
 class Columns:
     """Each heading includes what a row of units has below it. With no header, they are empty."""
@@ -34,7 +45,7 @@ class Columns:
         lines = grid.lines
 
         def has_number(line: Line) -> bool:
-            return len(line.cells) > 1 and any(map(is_amount, line.cells))
+            return any(map(is_amount, line.cells)) and not _is_note(line)
 
         if grid.delimiter is None and not lines[0].number:  # a frame's own headings
             first = 1
@@ -45,12 +56,16 @@ class Columns:
                 first -= 1
         above = [line for line in lines[max(first - 2, 0) : first] if len(line.cells) > 1]
         above, rows = [line for line in above if first == 1 or not has_number(line)], lines[first:]
-        while rows and len(rows[-1].cells) == 1 and len(rows[-1].cells[0].split()) > 1:
+        while rows and _is_note(rows[-1]):
             rows = rows[:-1]
         if not rows:
             raise TableError(f"{grid.name}: there are no rows of two columns, with numbers.")
         width = max(len(line.cells) for line in (*above, *rows))
         headings = [" ".join(line.cell(at) for line in above).strip() for at in range(width)]
+        # A decimal comma between commas would otherwise lose its decimals.
+        named = max((len(line.cells) for line in above), default=width)
+        for line in (line for line in rows if is_amount(line.cell(named))):
+            raise grid.fault(line, f'"{line.cell(named)}" is in a column with no heading.')
         return Columns(grid, (above or rows)[0], headings, rows)
 
     def headed(self, *starts: str, among: Iterable[int] | None = None) -> list[int]:
@@ -68,7 +83,7 @@ class Columns:
 
     def decimal_mark(self, columns: Iterable[int]) -> str:
         cells = [(line, line.cell(column)) for column in columns for line in self.rows]
-        numbers = [(line, match[1]) for line, cell in cells if (match := _AMOUNT.fullmatch(cell))]
+        numbers = [(line, _parts(cell)[0]) for line, cell in cells]
         try:
             return decimal_mark(self.grid, numbers, None)
         except TableError as error:
@@ -77,11 +92,11 @@ class Columns:
 
     def amount(self, line: Line, column: int, mark: str, meaning: str) -> tuple[float, str]:
         """A cell's number, and what follows it."""
-        match = _AMOUNT.fullmatch(cell := line.cell(column))
-        if not match or (number := as_number(match[1], mark)) is None:
+        digits, suffix = _parts(cell := line.cell(column))
+        if (number := as_number(digits, mark)) is None:
             found = f'is "{cell}", which is not a number' if cell else "is missing"
             raise self.grid.fault(line, f"the {meaning} {found}.")
-        return number, match[2] or ""
+        return number, suffix
 
     def scale(
         self, line: Line, column: int, suffix: str, scales: Mapping[str, float]

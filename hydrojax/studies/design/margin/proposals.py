@@ -15,7 +15,7 @@ _PENALTY = 100.0  # first margins, for each metre beyond a limit
 _PERCENT = 100.0  # HiGHS's tolerances are absolute, and gains may be small
 _PAIRED = 200  # moves that are tried with every other
 # The forecast is rougher than this, and the next round mends what one programme leaves.
-_GAP, _NODES = 0.15, 20
+_GAP, _NODES, _RELAXATIONS = 0.1, 20, 3
 
 
 def programmed(search: Search[Any], choices: Choices, ahead: Forecast, most: int) -> Design:
@@ -38,11 +38,27 @@ def programmed(search: Search[Any], choices: Choices, ahead: Forecast, most: int
         rows(-ahead.relief, 0, -1, ahead.room),
     ]
     cost = np.append(_PERCENT * choices.thrift * ahead.cost, [-1, _PERCENT * _PENALTY])
-    bounds = np.append(np.zeros(moves), [-np.inf, 0]), np.append(np.ones(moves), [np.inf] * 2)
-    whole = np.arange(moves + 2) < moves
-    found = minimise(search, cost, constraints, bounds, whole, _GAP, _NODES)
+    found = _among_the_likely(search, cost, constraints)
     design = ahead.design if found is None else ahead.after(np.flatnonzero(found[:moves]))
     return design if choices.spent(design) <= choices.budget else ahead.design
+
+
+def _among_the_likely(
+    search: Search[Any], cost: np.ndarray, constraints: list[LinearConstraint]
+) -> np.ndarray | None:
+    """Only moves that a linear programme uses are offered, and those that it turns to when the
+    ones that it took in part are barred. With all of them, HiGHS takes twenty times as long."""
+    whole = np.arange(len(cost)) < len(cost) - 2
+    lower = np.append(np.zeros(len(cost) - 2), [-np.inf, 0])
+    upper, likely, barred = np.where(whole, 1, np.inf), ~whole, np.zeros(len(cost), bool)
+    for _ in range(_RELAXATIONS):
+        relaxed = minimise(search, cost, constraints, (lower, np.where(barred, 0, upper)))
+        if relaxed is None:
+            break
+        likely = likely | (relaxed > 1e-6)
+        barred |= whole & (relaxed > 1e-6) & (relaxed < 1 - 1e-6)
+    bounds = lower, np.where(likely, upper, 0)
+    return minimise(search, cost, constraints, bounds, whole, _GAP, _NODES)
 
 
 def neighbours(choices: Choices, ahead: Forecast, count: int) -> list[Design]:

@@ -95,6 +95,8 @@ def improvement(trials: Trials, best: Trial, objective: str) -> Improvement:
 
 def _predicted(trials: Trials, best: Trial, case: int) -> float:
     choices, point = trials.points.choices, trials.before[case]
+    if not best.design.any():
+        return trials.first.margins[case]
     values, weights = trials.measure.terms(point, trials.measure.loops(case, point))
     row = np.pad(weights[:1], ((0, 0), (0, len(trials.pressure(point)))))
     slopes = trials.points.slopes(choices.unchanged, case, point, row)[0]

@@ -89,7 +89,7 @@ def improve_margin(
     places = places_among(net.pipe_ids if pipes is None else pipes, net.pipe_ids, "pipe")
     choices = Choices.of(net, read_catalogue(catalogue, net), float(budget), places, narrowing)
     question = Question(
-        tuple((str(link), float(value)) for link, value in dict(status or {}).items()),
+        _statuses(net, {} if status is None else status),
         bool(at_rest),
         (float(horizon), float(step)) if objective == "authority" else None,
     )
@@ -120,3 +120,9 @@ def _factors(given: Any) -> Float[np.ndarray, " case"]:
     if factors.ndim > 1 or not factors.size or not ((factors >= 0) & (factors < np.inf)).all():
         raise StudyError(f"`factors` must be some numbers, none negative, but is {given!r}.")
     return np.unique(factors)
+
+
+def _statuses(net: Network, status: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
+    for link in dict(status):
+        places_among(str(link), net.link_ids, "link")
+    return tuple((str(link), float(value)) for link, value in status.items())
