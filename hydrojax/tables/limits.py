@@ -92,11 +92,13 @@ class _Reader:
         if isinstance(given, pd.Series):
             given = given.rename(given.name or self.name).rename_axis("id").reset_index()
         grid = read_grid(given, self.name, lambda headings: len(headings) > 1)
-        table = Columns.of(grid, lambda line: any(cell in self.places for cell in line.cells))
+        table = Columns.of(
+            grid, lambda line: any(self._id(cell) in self.places for cell in line.cells)
+        )
         ids, values = self._find_columns(table)
         mark, found = table.decimal_mark([values]), {}
         for line in table.rows:
-            if (element := line.cell(ids)) not in self.places:
+            if (element := self._id(line.cell(ids))) not in self.places:
                 raise grid.fault(line, self._unknown(element))
             if not is_amount(cell := line.cell(values)):
                 if cell.lower() != "inf":
@@ -109,6 +111,10 @@ class _Reader:
         if not found:
             raise TableError(f"{grid.name}: there are no limits. Give ids, and a number for each.")
         return found
+
+    def _id(self, cell: str) -> str:
+        """pandas writes the id 7 as 7.0, if its column has a gap."""
+        return cell if cell in self.places else cell.removesuffix(".0")
 
     def _find_columns(self, table: Columns) -> tuple[int, int]:
         """A table may hold both the least and the greatest, and other columns."""

@@ -190,7 +190,7 @@ def test_the_command_writes_a_file_that_epanet_finds_within_the_limits(path, mon
     assert done.exit_code == 0, done.output
     new = hj.read_inp("new.inp")
     assert f"to {worst(new)[0]:.5g}" in done.output
-    pressure = run_epanet(new.replace(demand_multiplier=1.4)).pressure[0, :3]
+    pressure = run_epanet(new.replace(demand_multiplier=1.4)).head[0, :3] - [10, 12, 14]
     assert (pressure >= [31.65, 28, 28]).all()
     assert "It is local" in done.output
     assert "The new pipes" in Path("new.html").read_text("utf-8")

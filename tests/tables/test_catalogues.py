@@ -162,6 +162,7 @@ def test_limits_by_id_take_the_place_of_a_number(limits, expected):
 @pytest.mark.parametrize(
     ("text", "name", "expected"),
     [
+        ("id,pressure\n1.0,20.0", "min_pressure", [20, np.nan]),
         ("1,20\n2,30", "min_pressure", [20, 30]),
         ("Limits\njunction;pressure (psi)\n2;40,5\n1;n/a", "min_pressure", [np.nan, 40.5 * PSI]),
         ("id,min (m),max (ft),note\n1,20,100,school", "min_pressure", [20, np.nan]),
