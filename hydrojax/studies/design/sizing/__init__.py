@@ -1,0 +1,1 @@
+"""`size_pipes`: the cheapest sizes from a catalogue that keep within limits."""
