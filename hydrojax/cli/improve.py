@@ -83,7 +83,7 @@ def improve(
     """Choose pipes to replace within a budget, so that a margin gains most. The search is local.
 
     With no --min-pressure, a junction keeps 20 m, or 0 m if it has no demand. If it had less, it
-    may lose 0.1 m.
+    may lose 0.1 m. With no --max-pressure, it may rise to 80 m, or by 10 m.
     """
     with user_errors():
         net = load(file, encoding)

@@ -87,8 +87,9 @@ def _as_table(given: Sizes) -> Table:
         if isinstance(given, Mapping) and _has_diameters(list(map(str, given))):
             return pd.DataFrame(dict(given))
         if isinstance(given, Mapping):
-            given = [(size, *np.atleast_1d(np.array(rest, object))) for size, rest in given.items()]
-        rows = [list(row) for row in given]  # pyright: ignore
+            rows = [[size, *np.atleast_1d(np.array(rest, object))] for size, rest in given.items()]
+        else:
+            rows = [list(row) for row in given]  # pyright: ignore
         names = ["diameter", "cost", "roughness"][: max(map(len, rows), default=2)]
         return pd.DataFrame(rows, columns=names)
     except (TypeError, ValueError):

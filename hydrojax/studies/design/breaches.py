@@ -37,7 +37,7 @@ def worst_breach(
     excess = np.where(np.isnan(bounds), -np.inf, excess)
     if not (beyond := excess > tolerance).any():
         return None
-    case, place = at = np.unravel_index(np.argmax(excess), excess.shape)
+    case, place = at = divmod(int(np.argmax(excess)), excess.shape[1])
     kind, unit = _HOLDERS[quantity]
     others = int(beyond.any(axis=0).sum()) - 1
     moment = f" {when[case]}".rstrip() if when is not None else ""

@@ -6,8 +6,8 @@ from hydrojax.studies.design.margin.forecast import Forecast, forecast
 from hydrojax.studies.design.margin.proposals import neighbours, programmed, scattered
 from hydrojax.studies.design.margin.trials import Trial, Trials
 
-_ROUNDS = 40
-_PROGRAMMES = 6  # in a round
+_SOLVES = 1500  # after which a climb takes no further step
+_PROGRAMMES = 6  # for one step
 _NEIGHBOURS = 96  # that must all lose before a climb ends
 _BATCH = 16
 _SLIGHT = 2e-3  # of the gain so far
@@ -32,8 +32,8 @@ def climb_from_starts(trials: Trials, starts: int) -> None:
 
 def _climb(trials: Trials, trial: Trial | None, visited: set[bytes]) -> None:
     """It ends where steps gain next to nothing, or where an earlier climb has been."""
-    most = len(trials.first.design)
-    for _ in range(_ROUNDS):
+    most, enough = len(trials.first.design), trials.search.solves + _SOLVES
+    while trials.search.solves < enough:
         if trial is None or trial.design.tobytes() in visited:
             return
         visited.add(trial.design.tobytes())

@@ -69,7 +69,8 @@ def _in_case(
     heads = np.zeros((len(limits), room.shape[1]))
     for row, limit in zip(heads, limits, strict=True):
         row[limit.junction] = -1 if limit.side else 1
-    slopes = trials.points.slopes(design, case, point, block_diag(weights[:terms], heads))
+    rows = np.asarray(block_diag(weights[:terms], heads))
+    slopes = trials.points.slopes(design, case, point, rows)
     effects = np.einsum("rkp,kpo->rpo", slopes, _steps(trials, design, _shares(loops, len(design))))
     left = np.array([room[limit[1:]] for limit in limits])
     return values[:terms], effects[:terms], left, effects[terms:]

@@ -1,5 +1,6 @@
 """The two margins, on the host: each one's value at a point, and the terms it is the least of."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ class Terms(NamedTuple):
     weights: Float[np.ndarray, "term measured"]
 
 
-class Measure:
+class Measure(ABC):
     """It keeps the loops of each case, which few designs change."""
 
     def __init__(self) -> None:
@@ -32,15 +33,15 @@ class Measure:
         self._loops[case] = Loops(matrices, self._loops.get(case))
         return self._loops[case]
 
+    @abstractmethod
     def begin(self, case: int, point: Point, when: str) -> None:
         """Refuse a network whose margin no pipe can change."""
-        raise NotImplementedError
 
-    def value(self, case: int, point: Point) -> float:
-        raise NotImplementedError
+    @abstractmethod
+    def value(self, case: int, point: Point) -> float: ...
 
-    def terms(self, point: Point, loops: Loops) -> Terms:
-        raise NotImplementedError
+    @abstractmethod
+    def terms(self, point: Point, loops: Loops) -> Terms: ...
 
 
 class Stability(Measure):
@@ -51,7 +52,7 @@ class Stability(Measure):
 
     def begin(self, case: int, point: Point, when: str) -> None:
         values = eigenvalues(self.loops(case, point))
-        self._neutral[case] = np.count_nonzero(values == 0)
+        self._neutral[case] = int(np.count_nonzero(values == 0))
         if self._neutral[case] and not self._skip_neutral:
             raise StudyError(
                 f"The stability margin is 0 {when}, as some tanks have no open path to a "

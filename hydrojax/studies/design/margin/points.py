@@ -92,7 +92,7 @@ class Points:
 
 
 @program
-def _pulled(variation: Variation, horizon: Horizon, weights: Array) -> Array:
+def _pulled(variation: Variation, horizon: Horizon, weights: np.ndarray) -> Array:
     def outputs(theta: Theta) -> Array:
         topology, (params, state) = variation.topology, variation.at(theta)
         measured = _measured(linear_model(topology, params, state, "exact"), horizon)

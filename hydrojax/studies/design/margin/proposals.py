@@ -47,7 +47,7 @@ def _among_the_likely(
     search: Search[Any], cost: np.ndarray, constraints: list[LinearConstraint]
 ) -> np.ndarray | None:
     """Only moves that a linear programme uses are offered, and those that it turns to when the
-    ones that it took in part are barred. With all of them, HiGHS takes twenty times as long."""
+    ones that it took in part are barred. With all of them, HiGHS was most of the search's time."""
     whole = np.arange(len(cost)) < len(cost) - 2
     lower = np.append(np.zeros(len(cost) - 2), [-np.inf, 0])
     upper, likely, barred = np.where(whole, 1, np.inf), ~whole, np.zeros(len(cost), bool)

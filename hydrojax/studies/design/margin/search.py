@@ -69,7 +69,7 @@ def improve_margin(
         min_pressure: in m, at every factor: a number, a mapping by id, a file, or a list of those.
             A junction that is given none keeps 20 m, or 0 m if it has no demand. If it had less,
             it may lose 0.1 m.
-        max_pressure: likewise. By default there is none.
+        max_pressure: likewise. One that is given none may rise to 80 m, or by 10 m.
         starts: how many designs to climb from. The first is the network as it is.
         time_limit: in seconds. By default the search ends by itself, and repeats exactly.
         seed: for the other starts.

@@ -16,8 +16,9 @@ from hydrojax.studies.design.margin.measures import Measure
 from hydrojax.studies.design.margin.points import Point, Points
 from hydrojax.studies.design.searching import Search
 
-_SERVICE = 20.0  # metres that a junction with a demand keeps, unless the user says otherwise
-_GIVE = 0.1  # metres that one which had less may lose
+# Unless the user says otherwise, a pressure stays within these, in m, or near to what it was.
+_USUAL_LEAST, _MOST_FALL = 20.0, 0.1
+_USUAL_GREATEST, _MOST_RISE = 80.0, 10.0
 _ROUNDING = 1e-6  # metres: a junction that a PRV holds at just its limit is not beyond it
 _WATCHED = 48
 _UNSOLVED = Breach(np.inf, "the hydraulics cannot be solved")
@@ -68,18 +69,22 @@ class Trials:
         self.before = self.solved(points.choices.unchanged)
         for case, point in enumerate(self.before):
             measure.begin(case, point, self._when[case])
-        self._low = np.where(np.isnan(low), self._usual_least(), low)
-        self._high = high
+        self._low, self._high = self._filled_in(low, high)
         self.scale = min(abs(measure.value(*each)) for each in enumerate(self.before))
         self.first = self._trial(points.choices.unchanged)
         for case, point in enumerate(self.before):
             self._note(self.first, case, point)
 
-    def _usual_least(self) -> Float[np.ndarray, "case junction"]:
+    def _filled_in(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By case and junction. A usual limit gives way to the user's on the other side."""
         junctions = self.points.net.topology.junctions
         demand = np.array([point.state.demand[junctions] for point in self.before])
         had = np.array([self.pressure(point) for point in self.before])
-        return np.minimum(np.where(demand > 0, _SERVICE, 0.0), had - _GIVE)
+        least = np.fmin(
+            np.minimum(_USUAL_LEAST * (demand > 0), had - _MOST_FALL), high - _MOST_RISE
+        )
+        greatest = np.fmax(np.maximum(_USUAL_GREATEST, had + _MOST_RISE), low + _MOST_RISE)
+        return np.where(np.isnan(low), least, low), np.where(np.isnan(high), greatest, high)
 
     def pressure(self, point: Point) -> Float[np.ndarray, " junction"]:
         return np.asarray(point.state.pressure)[self.points.net.topology.junctions]
@@ -87,7 +92,7 @@ class Trials:
     def room(self, case: int, point: Point) -> Float[np.ndarray, "side junction"]:
         """How far each pressure is within its limits."""
         pressure = self.pressure(point)
-        return np.nan_to_num([pressure - self._low[case], self._high - pressure], nan=np.inf)
+        return np.array([pressure - self._low[case], self._high[case] - pressure])
 
     def solved(self, design: Design) -> list[Point]:
         """A design's points in every case."""
@@ -141,7 +146,9 @@ class Trials:
         side, junction = map(int, np.unravel_index(room.argmin(), room.shape))
         self.watched.pop(limit := Limit(case, side, junction), None)
         self.watched = dict.fromkeys([*self.watched, limit][-_WATCHED:])
-        name, bound = ("max_pressure", self._high) if side else ("min_pressure", self._low[case])
+        name, bound = (
+            ("max_pressure", self._high[case]) if side else ("min_pressure", self._low[case])
+        )
         ids = self.points.net.junction_ids
         return worst_breach(name, self.pressure(point), bound, ids, [self._when[case]], _ROUNDING)
 
