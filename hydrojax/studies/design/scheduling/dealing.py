@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 from hydrojax.studies.design.highs import minimise
@@ -33,12 +32,12 @@ def _shared(bank: Bank, running: np.ndarray) -> Float[np.ndarray, "time member"]
     """The unknowns say whether each pump runs at each time, and then whether it starts."""
     times, pumps = np.eye(len(running)), np.eye(len(bank.pumps))
     size = len(times) * len(pumps)
-    rises = sparse.kron(times - np.roll(times, 1, axis=0), pumps)
-    counts, starts = sparse.kron(times, pumps.sum(axis=0)), sparse.kron(times.sum(axis=0), pumps)
+    rises = np.kron(times - np.roll(times, 1, axis=0), pumps)
+    counts, starts = np.kron(times, pumps.sum(axis=0)), np.kron(times.sum(axis=0), pumps)
     constraints = [
-        LinearConstraint(sparse.hstack([counts, 0 * counts]), running, running),
-        LinearConstraint(sparse.hstack([rises, -sparse.eye_array(size)]), ub=0),
-        LinearConstraint(sparse.hstack([0 * starts, starts]), ub=bank.starts // len(pumps)),
+        LinearConstraint(np.hstack([counts, 0 * counts]), running, running),
+        LinearConstraint(np.hstack([rises, -np.eye(size)]), ub=0),
+        LinearConstraint(np.hstack([0 * starts, starts]), ub=bank.starts // len(pumps)),
     ]
     unhurried = Search("", progress=False)  # this must finish, though the search's time is up
     found = minimise(unhurried, np.repeat([0.0, 1.0], size), constraints, (0, 1), np.ones(2 * size))

@@ -12,8 +12,8 @@ from hydrojax.studies.design.scheduling.terms import Bank
 from hydrojax.studies.design.scheduling.timing import retime
 from hydrojax.studies.design.scheduling.trying import Trials, Tried, better, rank
 
-_WORK = 4e7  # solves, times the links and `_OVERHEAD`: some half a minute of one core
-_OVERHEAD = 60
+_WORK = 1.3e8  # solves, times the links and `_OVERHEAD`: some half a minute of one core
+_OVERHEAD = 300
 _MOST_MOVES, _MOST_STARTS, _MOVES_OF_RETIMING = 8, 8, 35
 _NARROWEST, _FIRST_WIDTH, _WIDEST_TO_RETIME = 8, 50, 200
 _PATIENCE, _GAIN = 4, 1e-4  # rounds in which the cost may fall by less than this share
@@ -32,16 +32,29 @@ class Rounds:
         self._closeness = np.abs(influence @ influence.T) + 0.01
 
     def run(self, starts: int | None) -> None:
-        trials, end = self._trials, self._trials.work + self._allowed
-        pool, width, idle, number = self._first(starts or self._affordable()), _FIRST_WIDTH, 0, 0
-        while idle < _PATIENCE:
-            best = min(pool, key=rank)
-            pool = sorted(self._improved(pool, width, together=number > 0), key=rank)
-            gained = pool[0].feasible > best.feasible or pool[0].merit < (1 - _GAIN) * best.merit
-            if trials.work > end + self._allowed * (not pool[0].feasible):
+        """If nothing keeps every tank off its top, let fill those that would, and then all."""
+        trials, began = self._trials, self._trials.work
+        pool = self._first(starts or self._affordable())
+        best = self._rounds(pool, began + self._allowed, began + 2 * self._allowed)
+        for everywhere in (False, True):
+            if best.feasible or np.isinf(trials.bounds.top).all():
                 return
-            pool = _better_half(pool)
-            width, idle, number = 2 * width, 0 if gained else idle + 1, number + 1
+            before = np.isinf(trials.bounds.top).sum()
+            trials.keep_to(trials.bounds.eased() if everywhere else trials.filled_by(best.day))
+            if np.isinf(trials.bounds.top).sum() > before:
+                end = trials.work + self._allowed
+                best = self._rounds([trials.offer(best.day)], end, end)
+
+    def _rounds(self, pool: list[Tried], enough: float, most: float) -> Tried:
+        """The work may go on to the `most` while nothing is feasible."""
+        best, width, idle = min(pool, key=rank), _FIRST_WIDTH, 0
+        while idle < _PATIENCE:
+            pool = _better_half(self._improved(pool, width, together=width > _FIRST_WIDTH))
+            gained = pool[0].feasible > best.feasible or pool[0].merit < (1 - _GAIN) * best.merit
+            best, width, idle = pool[0], 2 * width, 0 if gained else idle + 1
+            if self._trials.work > (enough if best.feasible else most):
+                break
+        return best
 
     def _affordable(self) -> int:
         trials = self._trials

@@ -85,9 +85,6 @@ def schedule_pumps(
     with search:
         trials.survey()
         Rounds(trials).run(starts)
-        if search.best is None and np.isfinite(trials.bounds.top).any():
-            trials.keep_to(trials.bounds.eased())
-            Rounds(trials).run(starts)
     return _checked(trials, dealt(terms, search.result()))
 
 

@@ -78,9 +78,13 @@ class Trials:
         """Scale the penalty by the dearest day, and let the tanks be full that fill unpumped."""
         dearest = self._whole(self.setting, steady_day(self.terms, running=True))
         self.penalty = abs(float(np.nan_to_num(self.cost(dearest)))) or 1.0
-        resting, ends = steady_day(self.terms, running=False), np.append(self.terms.grid, math.inf)
-        levels = self._run(self.setting, resting, ends[1:])[2]
-        self.keep_to(self.bounds.filling((levels > self.bounds.top).any(axis=0)))
+        self.keep_to(self.filled_by(steady_day(self.terms, running=False)))
+
+    def filled_by(self, day: Day) -> Bounds:
+        """The bounds, where the tanks that this day overfills may be full."""
+        ends = np.append(np.union1d(self.terms.grid, day.time)[1:], math.inf)
+        levels = self._run(self.setting, day, ends)[2]
+        return self.bounds.filling((levels > self.bounds.top).any(axis=0))
 
     def cost(self, tally: Tally) -> np.ndarray:
         return tally.cost + self.terms.demand_charge * tally.peak

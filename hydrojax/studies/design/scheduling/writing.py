@@ -1,6 +1,6 @@
 """A day as timed controls, in place of whatever else commanded its pumps."""
 
-import dataclasses
+import warnings
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _REMARK = "superseded"
 def with_day(net: Network, day: Day) -> tuple[Network, tuple[str, ...]]:
     """The new network, and a phrase for each thing superseded. Those stay as comments."""
     pumps = np.unique(day.pump)
-    edition = Edition(_without_actions(net, net.topology.pumps.start + pumps), "")
+    edition = Edition(net, "")
     patch, enabled, names = edition.patch, edition.draft.enabled, {net.pump_ids[p] for p in pumps}
     acts = [use for use in uses(patch) if use.acts and use.name in names]
     superseded = []
@@ -37,23 +37,9 @@ def with_day(net: Network, day: Day) -> tuple[Network, tuple[str, ...]]:
         patch.add(
             "CONTROLS", "LINK", net.pump_ids[pump], action, "AT", "TIME", spell_time(int(time))
         )
-    return edition.network(), tuple(superseded)
-
-
-def _without_actions(net: Network, links: np.ndarray) -> Network:
-    """An edition pairs the old actions with the new in order, so it must not see those that go.
-
-    One stays for each THEN that `_trim_rule` leaves idle.
-    """
-    rules = net.topology.rules
-    kept = ~np.isin(rules.link, links)
-    for rule in np.unique(rules.action_rule[kept]):
-        then = np.flatnonzero((rules.action_rule == rule) & ~rules.otherwise)
-        kept[then[0]] |= not kept[then].any()
-    columns = "action_rule", "otherwise", "link", "action"
-    rules = dataclasses.replace(rules, **{name: getattr(rules, name)[kept] for name in columns})
-    params = dataclasses.replace(net.params, rule_setting=np.asarray(net.params.rule_setting)[kept])
-    return Network(dataclasses.replace(net.topology, rules=rules), params, net.source)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*ACTIVE does nothing")
+        return edition.network(), tuple(superseded)
 
 
 def _trim_rule(patch: Patch, rows: list[Row], theirs: set[Row]) -> str:
