@@ -19,13 +19,13 @@ from hydrojax.studies.locating.result import (
     check_confidence,
     location_of,
 )
-from hydrojax.studies.locating.throttles import Path, Throttles, gain, weigh
+from hydrojax.studies.locating.throttles import Fault, Path, Throttles, gain, weigh
 from hydrojax.tables.observations import Observations
 
 ByCandidate = Float[np.ndarray, " candidate"]
 # Up to a thousand links, each is shut on the full model. A larger network has fewer tried.
 _WORK, _LEAST_TRIED = 1e6, 200
-_THROTTLED, _MOST_ROUNDS = 10, 4
+_THROTTLED, _MOST_ROUNDS = 6, 4
 
 
 def locate_closure(
@@ -91,9 +91,6 @@ def search_closures(comparison: Comparison, throttles: Throttles, confidence: fl
     return location_of(comparison.net, faulty, [suspect], odds - CONVINCING, confidence)
 
 
-Fault = tuple[int, float]
-
-
 class _Search:
     def __init__(self, comparison: Comparison, throttles: Throttles) -> None:
         self._comparison, self._throttles = comparison, throttles
@@ -113,10 +110,8 @@ class _Search:
         # An active regulator hides a little more loss, so valves are tried whatever their shape.
         shape[self.links >= net.topology.valves.start] = np.inf
         count = max(int(_WORK / len(net.link_ids)), _LEAST_TRIED)
-        self._shut = {
-            int(n): throttles.effect(self.links[n], 0.0, period.instants)
-            for n in np.argsort(-shape, kind="stable")[:count]
-        }
+        self._tried = np.argsort(-shape, kind="stable")[:count]
+        self._shut = throttles.effects([(n, 0.0) for n in self.links[self._tried]], period.instants)
         self._levels: dict[int, list[float]] = {}
 
     def about(
@@ -143,10 +138,10 @@ class _Search:
             solved = {at: effect for at, effect in path.items() if np.isfinite(effect).all()}
             odds[candidate], level[candidate] = weigh(residuals, solved)
 
-        shut = whiten(np.column_stack(list(self._shut.values())))
-        for candidate, effect in zip(self._shut, shut.T, strict=True):
+        shut = whiten(self._shut)
+        for candidate, effect in zip(self._tried, shut.T, strict=True):
             weigh_in(candidate, {0.0: effect})
-        shape[list(self._shut)] = np.fmax(shape[list(self._shut)], _match(residuals, shut))
+        shape[self._tried] = np.fmax(shape[self._tried], _match(residuals, shut))
         if fault is not None:
             self._levels.setdefault(int(np.searchsorted(self.links, fault[0])), []).append(fault[1])
         best = {*np.argsort(-odds)[:_THROTTLED], *np.argsort(-shape)[:_THROTTLED], *self._levels}
@@ -163,7 +158,7 @@ class _Search:
     def _effect(self, view: View, fault: Fault | None) -> Float[np.ndarray, " row"]:
         if fault is None:
             return np.zeros(view.response.readings.size)
-        return np.nan_to_num(self._throttles.effect(*fault, view.parts[-1].instants))
+        return np.nan_to_num(self._throttles.effects([fault], view.parts[-1].instants)[:, 0])
 
 
 def _match(residuals: np.ndarray, columns: np.ndarray) -> ByCandidate:

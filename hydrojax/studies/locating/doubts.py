@@ -6,7 +6,6 @@ or is new in each `period`, or in each `bin`.
 
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -28,7 +27,7 @@ USUAL = {
     "boundary": 0.1,  # metres at a reservoir or a regulator
     "offset": 0.5,  # of a logger's `accuracy`
     "gain": 0.02,  # share of what the demands do to one logger
-    "demand by period": 0.05,
+    "demand by period": 0.1,
     "overall demand by period": 0.2,
     "drift": 0.05,  # of a logger's `accuracy`
     "demand by bin": 0.05,
@@ -48,7 +47,7 @@ _TELLING = {
     "drift": "the loggers' zeros",
     "misfit": "single readings",
 }
-_AT_MOST, _ABSURD = 4.0, 15.0
+_AT_MOST, _ABSURD = 2.0, 15.0
 _DEMAND_STEP = 0.07  # of the factor's logarithm. The linear model takes care of less
 HEAD_ACCURACY, _FLOW_ACCURACY, _LEAST_FLOW, _LEAST_RISE = 0.1, 0.02, 1e-4, 1e-6
 _STILL = 1e-9  # m3/s

@@ -11,13 +11,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
+from hydrojax.backend.indexing import select
 from hydrojax.backend.programs import program
 from hydrojax.backend.unit_vectors import in_chunks
 from hydrojax.integrate.settling import steady_problem, unsolved
 from hydrojax.network.network import Network
-from hydrojax.network.params import Params
+from hydrojax.network.params import NEUTRAL, Params
 from hydrojax.network.topology import Topology
 from hydrojax.operate.commands import initial_command
 from hydrojax.operate.operation import Operation
@@ -30,6 +32,9 @@ from hydrojax.solve.newton import find_root
 from hydrojax.solve.root import differentiable
 
 Places = Int[np.ndarray, " channel"]
+# Rows to add to `extra_demand` or to `in_service`, by name.
+Changes = dict[str, Float[np.ndarray, "change element"]]
+BATCH = 24
 _WIDTH = 16  # reverse passes side by side
 
 
@@ -70,15 +75,39 @@ def solve(net: Network, instant: Instant, places: Places) -> Float[np.ndarray, "
 
     `places` count through the heads, the flows, and the rates at which tanks rise.
     """
-    return np.asarray(_solved(*_bare(net, instant), instant, places)[0])
+    return _with_changes(net, instant, places, {})[0][0]
+
+
+def effects(
+    net: Network, instant: Instant, places: Places, changes: Changes
+) -> Float[np.ndarray, "change channel"]:
+    """How the readings move with each row of the changes, or NaN if the hydraulics fail."""
+    found = [np.zeros((0, len(places)))]
+    for first in range(0, max(map(len, changes.values())), BATCH):
+        some = {name: rows[first : first + BATCH] for name, rows in changes.items()}
+        readings, _ = _with_changes(net, instant, places, some)
+        found.append(readings[1:] - readings[0])
+    return np.concatenate(found)
 
 
 def respond(net: Network, instant: Instant, places: Places) -> Response | None:
     """None if the hydraulics fail."""
-    readings, point = _solved(*_bare(net, instant), instant, places)
-    if np.isnan(np.asarray(readings)).any():
+    readings, point = _with_changes(net, instant, places, {})
+    if np.isnan(readings).any():
         return None
     return jax.device_get(_response(*_bare(net, instant), instant, places, point))
+
+
+def _with_changes(
+    net: Network, instant: Instant, places: Places, changes: Changes
+) -> tuple[np.ndarray, Point]:
+    """The first row is for no change. The rest are padded, so that one program serves all."""
+    count = 1 + max(map(len, changes.values()), default=0)
+    padded = {name: np.zeros((1 + BATCH, len(getattr(net.params, name)))) for name in NEUTRAL}
+    for name, rows in changes.items():
+        padded[name][1:count] = rows
+    readings, point = _solved(*_bare(net, instant), instant, places, padded, np.int64(count))
+    return np.asarray(readings)[:count], point
 
 
 def _bare(net: Network, instant: Instant) -> tuple[Topology, Params, Calendar]:
@@ -105,13 +134,27 @@ def _read(system: System, point: Point, places: Places) -> Float[Array, " channe
 
 @program
 def _solved(
-    topology: Topology, params: Params, calendar: Calendar, instant: Instant, places: Places
-) -> tuple[Float[Array, " channel"], Point]:
-    problem, guess = _problem(topology, params, calendar, instant)
+    topology: Topology,
+    params: Params,
+    calendar: Calendar,
+    instant: Instant,
+    places: Places,
+    changes: Changes,
+    count: Any,
+) -> tuple[Float[Array, "change channel"], Point]:
+    """The readings for each change, and the solution for the first, from which the others start."""
     links = len(topology.link_ids)
-    root = find_root(problem, guess, jnp.ones(links, bool), jnp.array(False))
-    fault = Fault.none(links).note_solve(problem, root, instant.time)
-    return jnp.where(fault.failed, jnp.nan, _read(problem.system, root.point, places)), root.point
+
+    def solve_one(row: Array, found: tuple[Array, Point]) -> tuple[Array, Point]:
+        changed = {name: getattr(params, name) + rows[row] for name, rows in changes.items()}
+        problem, _ = _problem(topology, dataclasses.replace(params, **changed), calendar, instant)
+        root = find_root(problem, found[1], jnp.full(links, row == 0), jnp.array(False))
+        failed = Fault.none(links).note_solve(problem, root, instant.time).failed
+        readings = jnp.where(failed, jnp.nan, _read(problem.system, root.point, places))
+        return found[0].at[row].set(readings), select(row == 0, root.point, found[1])
+
+    _, guess = _problem(topology, params, calendar, instant)
+    return lax.fori_loop(0, count, solve_one, (jnp.zeros((1 + BATCH, len(places))), guess))
 
 
 @program

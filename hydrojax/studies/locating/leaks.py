@@ -9,11 +9,12 @@ from hydrojax.errors import StudyError
 from hydrojax.network.network import Network
 from hydrojax.studies.calibration.misfit import BySensor
 from hydrojax.studies.locating.comparison import Comparison, View, compare
-from hydrojax.studies.locating.gaussian import Fit, Scales
 from hydrojax.studies.locating.doubts import hopeful, warn_if_unexplained
+from hydrojax.studies.locating.gaussian import Fit, Scales
 from hydrojax.studies.locating.instants import Response
-from hydrojax.studies.locating.mixtures import Mixtures, normalised
+from hydrojax.studies.locating.mixtures import Mixtures
 from hydrojax.studies.locating.pipes import Sites
+from hydrojax.studies.locating.refining import Leaks
 from hydrojax.studies.locating.result import (
     CONVINCING,
     Location,
@@ -26,8 +27,7 @@ from hydrojax.tables.observations import Observations
 MOST_LEAKS = 3
 # The scale of a leak's prior: a share of all the demand, or at least so many m3/s.
 _USUAL_SHARE, _LEAST_USUAL = 0.15, 1e-3
-_MOST_ROUNDS, _SETTLED = 5, 0.15
-_REFINING_ROUNDS, _REFINED = 3, 8
+_MOST_ROUNDS, _SETTLED, _UPSET = 5, 0.15, 5.0
 
 
 def locate_leak(
@@ -88,11 +88,21 @@ def search_leaks(comparison: Comparison, max_leaks: int, confidence: float) -> L
     guesses = [search.none]
     while len(guesses) <= max_leaks and (guess := search.one_more(guesses[-1])):
         guesses.append(guess)
-    odds = [g.evidence - search.none.evidence - CONVINCING * len(g.sites) for g in guesses[1:]]
-    best = guesses[1 + int(np.argmax(odds)) * (max(odds) > 0)]
-    suspects, network = search.suspects(best)
+    best = max(guesses[1:], key=_worth)
+    # A later guess has had more rounds to settle demands and switches. The earlier get those too.
+    while len(best.sites) > 1:
+        fewer = search.again(guesses[len(best.sites) - 1], best)
+        if _worth(fewer) < _worth(best):
+            break
+        best = fewer
+    odds = _worth(best) - _worth(search.none)
     warn_if_unexplained(best.fit.scales)
-    return location_of(comparison.net, network, suspects, max(odds), confidence)
+    suspects, network = search.suspects(best if odds > 0 else guesses[1])
+    return location_of(comparison.net, network, suspects, odds, confidence)
+
+
+def _worth(guess: _Guess) -> float:
+    return guess.evidence - CONVINCING * len(guess.sites)
 
 
 def usual_leak(response: Response) -> float:
@@ -111,27 +121,31 @@ class _Search:
 
         None if nothing hints at a further leak.
         """
-        count, guess, rounds = len(fewer.sites) + 1, fewer, []
+        count, rounds = len(fewer.sites) + 1, []
         mixtures = self._mixtures(fewer.view, hopeful(fewer.fit.scales), fewer.unit)
         sites = mixtures.best(fewer.sites, count)
-        if mixtures.evidence(sites) < mixtures.evidence(fewer.sites):
-            return None if fewer.sites else self._linear(fewer, sites)
-        for _ in range(_MOST_ROUNDS):
-            rounds.append(guess := self._about(guess, sites, guess.unit * mixtures.amounts(sites)))
+        hinted = mixtures.evidence(sites) > mixtures.evidence(fewer.sites)
+        if fewer.sites and not hinted:
+            return None
+        first = linear = self._linear(fewer, sites)
+        for _ in range(_MOST_ROUNDS * hinted):
+            rounds.append(guess := self._solved(linear, linear.unit * mixtures.amounts(sites)))
             mixtures = guess.mixtures
             if self._stays(guess, sites := mixtures.best(guess.sites, count)):
                 break
-        return max(rounds, key=lambda guess: guess.evidence)
+            linear = self._linear(guess, sites)
+        # A leak of uncertain size may upset the tanks of a run, which says nothing against it.
+        best = max(rounds, key=lambda guess: guess.evidence, default=first)
+        return best if best.evidence > first.evidence - _UPSET else first
+
+    def again(self, guess: _Guess, later: _Guess) -> _Guess:
+        """At the demands and switches that a `later` guess has settled."""
+        return self._solved(self._linear(later, guess.sites), guess.flows)
 
     def suspects(self, guess: _Guess) -> tuple[list[Suspect], Network]:
         """Each leak by pipe, the largest first, and the network with them."""
-        net, pipe, mixtures, found = (
-            self._comparison.net,
-            self._sites.pipe,
-            self._refined(guess),
-            [],
-        )
-        sites, pipes = mixtures.best(guess.sites, len(guess.sites)), len(net.pipe_ids)
+        net, pipe, mixtures, found = self._comparison.net, self._sites.pipe, guess.mixtures, []
+        sites, pipes = mixtures.climbed(guess.sites), len(net.pipe_ids)
         for choice, probability in zip(
             mixtures.each(sites), mixtures.probabilities(sites), strict=True
         ):
@@ -144,56 +158,19 @@ class _Search:
         network = self._sites.part(list(sites)).drawing(net, flows)
         return [found[n] for n in np.argsort(-flows, kind="stable")], network
 
-    def _refined(self, guess: _Guess) -> Mixtures:
-        """With the effects of the likeliest pipes from the full model, each at its own flow."""
-        view, pipe, mixtures = guess.view, self._sites.pipe, guess.mixtures
-        if view.network is self._comparison.net:
-            return mixtures
-        white, columns, done = view.whitened(guess.fit.scales), mixtures.columns.copy(), set()
-        for _ in range(_REFINING_ROUNDS):
-            trials = {}
-            for n, choice in enumerate(mixtures.each(guess.sites)):
-                order = np.argsort(-choice.odds)
-                rivals = order[
-                    : 1 + np.searchsorted(normalised(choice.odds)[order].cumsum(), 0.995)
-                ]
-                firsts = rivals[np.sort(np.unique(pipe[rivals], return_index=True)[1])]
-                for site in [site for site in firsts if pipe[site] not in done][:_REFINED]:
-                    amount = max(choice.amount[site], choice.error[site])
-                    trials[pipe[site]] = (
-                        self._curvature(guess, n, site, guess.unit * amount) / amount
-                    )
-            if not trials:
-                break
-            done |= trials.keys()
-            changes = white.columns(np.column_stack(list(trials.values())))
-            for own, change in zip(trials, changes.T, strict=True):
-                columns[:, pipe == own] += change[:, None]
-            mixtures = Mixtures(white.residuals, columns.copy(), self._sites.prior)
-        return mixtures
-
-    def _curvature(self, guess: _Guess, leak: int, site: int, flow: float) -> np.ndarray:
-        """What the linear model misses if one `leak` is moved to this site, and has this flow."""
-        view, net = guess.view, self._comparison.net
-        sites, flows = (*guess.sites, site), np.append(guess.flows, flow)
-        flows[leak] = 0.0
-        moved = self._sites.part(list(sites)).drawing(net, flows)
-        full = (
-            self._comparison.period.solved(moved, view.parts[-1].instants) - view.response.readings
-        )
-        linear = self._slopes(view, sites) @ (flows - np.append(guess.flows, 0.0))
-        return np.nan_to_num(full.ravel() - linear)
-
-    def _about(self, last: _Guess, sites: tuple[int, ...], flows: np.ndarray) -> _Guess:
-        linear, comparison = self._linear(last, sites), self._comparison
+    def _solved(self, linear: _Guess, flows: np.ndarray) -> _Guess:
+        """Solve the full model with these flows, and linearise there."""
+        sites, comparison = linear.sites, self._comparison
         leaking = self._sites.part(list(sites)).drawing(comparison.net, flows)
-        view = comparison.about(leaking, last.view, last.view.likeliest(linear.fit))
+        view = comparison.about(leaking, linear.view, linear.view.likeliest(linear.fit))
         if view is None:  # the network cannot feed such leaks
             return linear
         view = view.with_effect(self._slopes(view, sites) @ flows)
-        unit = max(last.unit, flows.max())
+        unit = max(linear.unit, flows.max())
         fit = self._fit(view, sites, unit, linear.fit.scales)
-        return _Guess(sites, flows, unit, view, fit, self._mixtures(view, fit.scales, unit))
+        white, leaks = view.whitened(fit.scales), Leaks(view, self._sites, sites, flows)
+        mixtures = leaks.refined(white, self._mixtures(view, fit.scales, unit), unit)
+        return _Guess(sites, flows, unit, view, fit, mixtures)
 
     def _linear(self, last: _Guess, sites: tuple[int, ...]) -> _Guess:
         """Other sites, in the same view."""

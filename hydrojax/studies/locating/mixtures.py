@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import linear_sum_assignment
 from scipy.special import log_ndtr
 
 Sites = tuple[int, ...]
 BySite = Float[np.ndarray, " site"]
-_STARTS, _SWEEPS = 6, 60
+_STARTS, _SWEEPS = 3, 60
 _HEAT = 30.0, 10.0, 3.0, 1.0  # a start's first sweeps are at these temperatures
 
 
@@ -86,19 +87,21 @@ class Mixtures:
         """Add to these sites, and swap them. A pair may need to move at once, so heat them too."""
         while len(sites) < count:
             sites = *sites, int(np.argmax(self.beside(sites).odds))
-        found = [self._climbed(sites)]
+        found = [self.climbed(sites)]
         for _ in range(_STARTS * (count - 1)):
             for temperature in _HEAT:
                 sites, _ = self._swept(sites, temperature)
-            found.append(self._climbed(sites))
+            found.append(self.climbed(sites))
         return max(found, key=self.odds)
 
     def probabilities(self, sites: Sites) -> Float[np.ndarray, "leak site"]:
         """Of each leak's site, wherever the others are, by Gibbs sampling from these."""
         sweeps, total = _SWEEPS if len(sites) > 1 else 1, np.zeros((len(sites), len(self._size)))
+        likeness = self.columns[:, list(sites)].T @ self.columns / np.sqrt(self._size + 1)
         for _ in range(sweeps):
             sites, probability = self._swept(sites, 1.0)
-            total += probability
+            # Two leaks may change places, so each goes by the first site that it is most like.
+            total += probability[linear_sum_assignment(likeness @ probability.T, True)[1]]
         return total / sweeps
 
     def _swept(self, sites: Sites, temperature: float) -> tuple[Sites, np.ndarray]:
@@ -108,7 +111,8 @@ class Mixtures:
             moved[n] = int(self._random.choice(len(self._size), p=probability[-1]))
         return tuple(moved), np.array(probability)
 
-    def _climbed(self, sites: Sites) -> Sites:
+    def climbed(self, sites: Sites) -> Sites:
+        """Move each leak in turn to its best site, until none moves."""
         moved, seen = list(sites), set()
         while tuple(moved) not in seen:
             seen.add(tuple(moved))

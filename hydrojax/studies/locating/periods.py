@@ -17,7 +17,14 @@ from hydrojax.operate.commands import OPENING, SETTING
 from hydrojax.run.result import Result, State, command_of
 from hydrojax.run.simulate import simulate
 from hydrojax.studies.experiment import Probe
-from hydrojax.studies.locating.instants import Instant, Response, commandable, respond, solve
+from hydrojax.studies.locating.instants import (
+    Instant,
+    Response,
+    commandable,
+    effects,
+    respond,
+    solve,
+)
 from hydrojax.tables.observations import Sensor
 
 Table = Float[np.ndarray, "bin channel"]
@@ -107,6 +114,14 @@ class Period:
         """The readings at each instant, or NaN where the hydraulics fail."""
         each = [solve(net, instant, self.channels.places) for instant in instants]
         return np.reshape(each, (len(each), len(self.channels.places)))
+
+    def effects(
+        self, net: Network, instants: Sequence[Instant], **changes: np.ndarray
+    ) -> Float[np.ndarray, "row change"]:
+        """How each change moves each channel at each instant."""
+        return np.concatenate(
+            [effects(net, at, self.channels.places, changes).T for at in instants]
+        )
 
     def out_of_step(self, instant: Instant) -> list[Instant]:
         """With other commands for the links that go by the network's state: those of the other

@@ -44,14 +44,17 @@ class Sites(NamedTuple):
         start, end = (padded[:, np.minimum(nodes, last)] for nodes in (self.start, self.end))
         return start + (end - start) * self.along
 
+    def shares(self, junctions: int) -> Float[np.ndarray, "site junction"]:
+        """How much of each leak is drawn at each junction."""
+        shares, rows = np.zeros((len(self.pipe), junctions + 1)), np.arange(len(self.pipe))
+        shares[rows, np.minimum(self.start, junctions)] += 1 - self.along
+        shares[rows, np.minimum(self.end, junctions)] += self.along
+        return shares[:, :junctions]
+
     def drawing(self, net: Network, flows: Float[np.ndarray, " site"]) -> Network:
         """The network, with a leak at each site."""
-        extra = np.zeros(len(net.node_ids))
-        np.add.at(extra, self.start, flows * (1 - self.along))
-        np.add.at(extra, self.end, flows * self.along)
-        return net.replace(
-            extra_demand=np.asarray(net.params.extra_demand) + extra[net.topology.junctions]
-        )
+        extra = flows @ self.shares(len(net.junction_ids))
+        return net.replace(extra_demand=np.asarray(net.params.extra_demand) + extra)
 
 
 def link_lengths(net: Network) -> Float[np.ndarray, " link"]:

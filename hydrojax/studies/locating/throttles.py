@@ -1,6 +1,6 @@
 """What shutting or throttling one link does to the readings, on the full model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +11,8 @@ from hydrojax.network.network import Network
 from hydrojax.studies.locating.instants import Instant
 from hydrojax.studies.locating.periods import Period
 
+# A link, and the factor on its `in_service`.
+Fault = tuple[int, float]
 Effect = Float[np.ndarray, " row"]
 # A link's effect at each `in_service` that has been tried, from 1 down to 0.
 Path = dict[float, Effect]
@@ -30,29 +32,39 @@ class Throttles:
         in_service[link] *= level
         return self._period.net.replace(in_service=in_service)
 
-    def effect(self, link: int, level: float, instants: Sequence[Instant]) -> Effect:
-        """NaN where the hydraulics fail."""
-        moved = [self._read(link, level, at) - self._read(0, 1.0, at) for at in instants]
-        return np.concatenate(moved)
+    def effects(self, faults: Sequence[Fault], instants: Sequence[Instant]) -> np.ndarray:
+        """A column for each fault, with NaN where the hydraulics fail."""
+        rows = []
+        for instant in instants:
+            key = instant.time, instant.demand, instant.command.tobytes()
+            known = self._known.setdefault(key, {})
+            for continues in (
+                instant.continues,
+                True,
+            ):  # the slower way is for those that cut off a demand
+                if new := [fault for fault in faults if fault not in known]:
+                    solved = self._solved(new, instant._replace(continues=continues))
+                    known |= {f: x for f, x in solved if continues or np.isfinite(x).all()}
+            rows.append(np.column_stack([known[fault] for fault in faults]))
+        return np.concatenate(rows)
 
     def path(self, link: int, instants: Sequence[Instant], more: Sequence[float]) -> Path:
         """Through enough levels to interpolate between, and some `more`."""
-        path = {level: self.effect(link, level, instants) for level in (0.0, *more)}
-        for level in _LEVELS:
-            path[level] = self.effect(link, level, instants)
-            if np.abs(path[level]).max() >= _NEARLY_SHUT * np.abs(path[0.0]).max():
-                break
-        return path
+        levels = 0.0, *more, *_LEVELS
+        effects = self.effects([(link, level) for level in levels], instants).T
+        path, size = dict(zip(levels, effects, strict=True)), np.abs(effects[0]).max()
+        nearly_shut = [
+            level for level in _LEVELS if np.abs(path[level]).max() >= _NEARLY_SHUT * size
+        ]
+        return {at: x for at, x in path.items() if at in more or at not in nearly_shut[1:]}
 
-    def _read(self, link: int, level: float, instant: Instant) -> Float[np.ndarray, " channel"]:
-        key = link, level, instant.time, instant.demand, instant.command.tobytes()
-        if key not in self._known:
-            net = self.network(link, level)
-            readings = self._period.solved(net, [instant])[0]
-            if np.isnan(readings).any():  # some demand is cut off
-                readings = self._period.solved(net, [instant._replace(continues=True)])[0]
-            self._known[key] = readings
-        return self._known[key]
+    def _solved(self, faults: Sequence[Fault], instant: Instant) -> Iterator[tuple[Fault, Effect]]:
+        net, (links, levels) = self._period.net, map(np.array, zip(*faults, strict=True))
+        changes = np.zeros((len(faults), len(net.link_ids)))
+        changes[np.arange(len(faults)), links] = (levels - 1) * np.asarray(net.params.in_service)[
+            links
+        ]
+        return zip(faults, self._period.effects(net, [instant], in_service=changes).T, strict=True)
 
 
 def weigh(residuals: Effect, path: Path) -> tuple[float, float]:
