@@ -66,8 +66,8 @@ def fault_figures(
 ) -> dict[str, Any]:
     from hydrojax.plot.interactive import Layer, lines_figure, map_figure
 
-    read, kept = seen.to_pandas(), seen.without(findings).to_pandas()
-    flagged = read.where(kept.isna())
+    read: Any = seen.to_pandas()
+    flagged = read.where(seen.without(findings).to_pandas().isna())
     share = 100 * flagged.count() / read.count().clip(lower=1)
     on_link = share.index.get_level_values("quantity") == "flow"
     nodes, links = (

@@ -139,3 +139,13 @@ def test_a_field_district_without_its_patterns_is_put_down_to_its_boundaries(pub
     with pytest.warns(hj.StudyWarning, match="boundaries are the likely cause"):
         fit = hj.calibrate(flat, seen, roughness, until=23 * HOUR, confidence=None, progress=False)
     assert "demands" in fit.diagnosis.cause and fit.diagnosis.explained["demands"] > 0.9
+
+
+@pytest.mark.slow
+def test_the_sources_are_not_blamed_for_a_tank_that_is_out_of_step():
+    net = hj.example("Net1")
+    seen = logged(net, net.junction_ids, levels=["2"])
+    pipes = hj.Parameter("roughness", groups=dict.fromkeys(net.pipe_ids, "all"))
+    with pytest.warns(hj.StudyWarning):
+        fit = hj.calibrate(net.replace(tank_initial_level=39.0), seen, pipes, progress=False)
+    assert fit.diagnosis.cause == "tanks" and not fit.diagnosis.boundaries

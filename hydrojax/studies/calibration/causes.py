@@ -7,7 +7,6 @@ that the best blend of them removes, beyond what as many patterns would remove b
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
@@ -15,7 +14,7 @@ from scipy.sparse.linalg import lsmr
 Values = Float[np.ndarray, " reading"]
 Responses = Float[np.ndarray, "reading boundary"]
 _BOTH = "source heads and demands"
-_MOST = 0.75  # of the error, for a cause to be named
+_MOST, _ALL = 0.75, 0.98  # of the error, for a cause to be named
 _AS_GOOD = 0.1  # a simpler cause is preferred if its share is within this of the best
 _FAR_BETTER = 2.0  # between the variances that two causes leave
 
@@ -31,7 +30,7 @@ class Evidence(NamedTuple):
     tanks: Responses
 
 
-def shares(evidence: Evidence) -> "pd.Series[float]":
+def shares(evidence: Evidence) -> dict[str, float]:
     """With the simplest cause first. One that the readings are too few to test is NaN."""
     error, logger, period, demand, sources, tanks = evidence
     # The fit has bent the head losses to hide the cause, so each cause may bend them back.
@@ -47,22 +46,28 @@ def shares(evidence: Evidence) -> "pd.Series[float]":
         "demands": [*losses, *by_tank, *by_demand],
         _BOTH: [*losses, *by_tank, *by_source, *by_demand],
     }
-    return pd.Series({cause: _share(error, patterns) for cause, patterns in causes.items()})
+    return {cause: _share(error, patterns) for cause, patterns in causes.items()}
 
 
-def likeliest(found: "pd.Series[float]", negligible: float) -> str:
+def likeliest(found: dict[str, float], negligible: float) -> str:
     """The simplest cause that accounts for most of the error, or "" if none does. A share that is
     `negligible` would not be far above the noise by itself."""
-    enough = found.loc[(found >= _MOST) & (found >= found.max() - _AS_GOOD)]
-    cause = str(next(iter(enough.index), ""))
-    if cause in ("source heads", "demands"):
-        source, demand = 1 - found["source heads"], 1 - found["demands"]
-        if min(source, demand) > max(negligible, _FAR_BETTER * (1 - found[_BOTH])):
-            return _BOTH
-        if max(source, demand) < _FAR_BETTER * min(source, demand):
-            return "source heads or demands"
-        return "demands" if demand < source else cause
-    return cause
+    least = dict.fromkeys(found, max(_MOST, np.nanmax([0.0, *found.values()]) - _AS_GOOD))
+    # Much else looks steady at first sight, such as a shut valve where the flow changes little.
+    for steady in ("source level", "offsets"):
+        least[steady] = max(least[steady], min(1 - negligible, _ALL))
+    cause = next((cause for cause, share in found.items() if share >= least[cause]), "")
+    if cause not in ("source heads", "demands", _BOTH):
+        return cause
+    # Any error moves the tanks and mistimes the pumps, and that looks just like a boundary's.
+    if np.isfinite(found["tanks"]):
+        return "tanks"
+    source, demand = 1 - found["source heads"], 1 - found["demands"]
+    if cause == _BOTH or min(source, demand) > max(negligible, _FAR_BETTER * (1 - found[_BOTH])):
+        return _BOTH
+    if max(source, demand) < _FAR_BETTER * min(source, demand):
+        return "source heads or demands"
+    return "demands" if demand < source else "source heads"
 
 
 def _for_each(group: Int[np.ndarray, " reading"], *responses: Values) -> list[sparse.csc_array]:

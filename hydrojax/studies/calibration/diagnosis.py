@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,8 +33,9 @@ _ADVICE = {
     "source level": "It is what a constant error in the sources' heads would give. Check their "
     "datum, or fit reservoir_head or the PRVs' valve_setting.",
     "offsets": "Each logger's error is steady. Check their elevations, or fit their offsets.",
-    "tanks": "It is what wrong levels in the tanks would give. Their first levels, the pumps' "
-    "switching, the demands or a shut valve could each be behind that.",
+    "tanks": "It is what tanks and pumps out of step with the model's would give. That hides the "
+    "cause: it may be the boundaries, or the first levels, the controls or a shut valve. Give the "
+    "logged pump states and the measured demands, or fit tank_initial_level and control_threshold.",
     "source heads": "The loggers share it and it varies in time, as a source's head would. "
     f"{_SOURCES}",
     "demands": f"It follows the loggers' response to overall demand. {_DEMANDS}",
@@ -59,9 +61,9 @@ class Diagnosis:
     """
 
     ratio: float
-    loggers: "pd.Series[float]"
-    hours: "pd.Series[float]"
-    explained: "pd.Series[float]"
+    loggers: pd.Series
+    hours: pd.Series
+    explained: pd.Series
     cause: str
 
     @property
@@ -104,10 +106,10 @@ def diagnose(
         return None
     row, logger = np.divmod(misfit.place, len(seen.sensors))
     time, squares = seen.time[row], misfit.weight * error**2
-    squares = pd.Series(squares / squares.sum(), name="share")
+    share: Any = pd.Series(squares / squares.sum(), name="share")
     quantity, name = np.array(seen.sensors, object)[logger].T
-    loggers = squares.groupby([quantity, name]).sum().rename_axis(["quantity", "id"])
-    hours = squares.groupby((time // HOUR).astype(int)).sum().rename_axis("hour")
+    loggers: Any = share.groupby([quantity, name]).sum().rename_axis(["quantity", "id"])
+    hours: Any = share.groupby((time // HOUR).astype(int)).sum().rename_axis("hour")
 
     unknowns = choose(net, _boundaries(net), "absolute")
     z, run = np.zeros(len(unknowns.table)), experiment(net, unknowns)
@@ -121,11 +123,13 @@ def diagnose(
         Evidence(error * root, logger, period, response[:, 0], sources, response[:, tanks])
     )
     cause = likeliest(explained, (_FAR / ratio) ** 2)
-    if squares.nlargest(int(_FEW * len(squares))).sum() > _NEARLY_ALL and loggers.max() > 0.5:
+    if share.nlargest(int(_FEW * len(share))).sum() > _NEARLY_ALL and loggers.max() > 0.5:
         cause = "readings"
     elif len(loggers) > 2 and loggers.max() > _NEARLY_ALL and cause not in ("offsets", "head loss"):
         cause = "logger"
-    return Diagnosis(ratio, loggers.sort_values(ascending=False), hours, explained, cause)
+    return Diagnosis(
+        ratio, loggers.sort_values(ascending=False), hours, pd.Series(explained), cause
+    )
 
 
 def _boundaries(net: Network) -> list[Parameter]:
@@ -141,13 +145,13 @@ def _boundaries(net: Network) -> list[Parameter]:
     return [Parameter("demand_multiplier"), *named]
 
 
-def _half(found: "pd.Series[float]") -> "pd.Series[float]":
+def _half(found: pd.Series) -> pd.Series:
     """The fewest that make up half."""
     ordered = found.sort_values(ascending=False, kind="stable")
     return ordered.iloc[: np.count_nonzero(ordered.cumsum() < 0.5) + 1]
 
 
-def _spans(hours: "pd.Series[float]") -> str:
+def _spans(hours: pd.Series) -> str:
     """With the worst first."""
     share = hours.reindex(range(int(np.max(hours.index)) + 1), fill_value=0.0).to_numpy()
     spans = sorted(runs(share > 0), key=lambda span: -share[slice(*span)].sum())

@@ -121,9 +121,10 @@ def _some_days(lags: Float[np.ndarray, " day"]) -> tuple[float, int, int] | None
     right, wrong = np.flatnonzero(lags == 0), np.flatnonzero(np.nan_to_num(lags))
     if len(right) < 1 or len(wrong) < 2 or np.ptp(lags[wrong]):
         return None
+    lag = float(lags[wrong[0]])
     if wrong[0] > right[-1]:
-        return lags[wrong[0]], right[-1] + 1, len(lags) + 1
-    return (lags[wrong[0]], 0, right[0]) if wrong[-1] < right[0] else None
+        return lag, int(right[-1]) + 1, len(lags) + 1
+    return (lag, 0, int(right[0])) if wrong[-1] < right[0] else None
 
 
 def _as_one(found: list[Finding], judged: int, some_are_right: bool) -> list[Finding]:

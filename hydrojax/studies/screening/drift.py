@@ -33,7 +33,7 @@ def drift(record: Record, sensor: int) -> list[Finding]:
     size = np.median(sizes) if len(sizes) > 2 else min(sizes, key=abs) * (sizes.prod() > 0)
     if abs(size) < max(least, np.median(doubt)) or scatter[0] > _BETTER * plain[0].scatter:
         return []
-    is_jump, start = best >= len(onsets), time[onsets[best % len(onsets)]]
+    is_jump, start = best >= len(onsets), float(time[onsets[best % len(onsets)]])
     if is_jump and _switches(record, sensor, start, size):
         return []
     return [Finding(sensor, "jump" if is_jump else "drift", start, time[-1], size)]

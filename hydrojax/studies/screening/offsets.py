@@ -36,10 +36,9 @@ def offsets(record: Record, topology: Topology) -> list[Finding]:
         # A steady flow that is wrong says more of the model than of the meter.
         size = _steady(error[:, meter])
         sizes[meter] = size * (np.nanstd(record.modelled[:, meter]) > abs(size) / 2)
-    return [
-        Finding(int(sensor), "offset", *record.series(sensor)[0][[0, -1]], sizes[sensor])
-        for sensor in np.flatnonzero(np.abs(sizes) > record.least_fault)
-    ]
+    flagged = np.flatnonzero(np.abs(sizes) > record.least_fault).tolist()
+    times = {sensor: record.series(sensor)[0] for sensor in flagged}
+    return [Finding(s, "offset", time[0], time[-1], sizes[s]) for s, time in times.items()]
 
 
 def _zones(record: Record, topology: Topology) -> Int[np.ndarray, " sensor"]:

@@ -60,7 +60,7 @@ class Record:
     def resolution(self) -> Float[np.ndarray, " sensor"]:
         """The least difference between a logger's values. With too few, that of its like."""
         steps = [np.diff(np.unique(own[np.isfinite(own)])) for own in self.seen.values.T]
-        found = np.array([step.min() if len(step) else 0.0 for step in steps])
+        found = np.array([min(step.tolist()) if len(step) else 0.0 for step in steps])
         told = np.array([len(step) > 1 for step in steps])
         if (heads := told & ~self.is_flow).any():
             found[~told & ~self.is_flow] = np.median(found[heads])
