@@ -116,7 +116,7 @@ def test_the_command_shows_findings_and_a_diagnosis_and_drops_nothing(words, tmp
     done = hydrojax(*words, "--report", tmp_path / "fit.html")
     assert "head 31: spike at 20:00" in done.stderr and "Nothing is left out" in done.stderr
     for text in (done.stdout, (tmp_path / "fit.html").read_text(encoding="utf-8")):
-        assert all(part in text for part in ("3 findings", " 768 ", "fit their offsets"))
+        assert all(part in text for part in ("3 findings", " 768 ", "times the noise"))
 
 
 def test_the_command_leaves_out_what_it_is_told_to_and_fits_offsets(words, tmp_path):

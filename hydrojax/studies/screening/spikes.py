@@ -5,7 +5,7 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hydrojax.studies.screening.record import Finding, Record, Series, median_of_known, runs
-from hydrojax.studies.screening.witnesses import FEWEST_READINGS, expectations, witnesses
+from hydrojax.studies.screening.witnesses import FEWEST_READINGS, HEARD, witnesses
 
 _LONGEST = 3  # readings
 _CLEAR, _FELT = 5.0, 3.0  # times the usual change from one reading to the next
@@ -38,10 +38,12 @@ def _unexplained(record: Record, sensor: int) -> list[Finding]:
     own = _leaps(values)
     if not (np.abs(own) > least / 2).any():
         return []
-    errors = (values[:, None] - expectations(witnesses(record, sensor), len(values))).T
+    errors = [values - witness.expected for witness in witnesses(record, sensor)]
     measures = np.full((2, len(values), len(errors)), np.nan)
     for witness, error in enumerate(errors):
         measures[:, np.isfinite(error), witness] = _measured(error[np.isfinite(error)])
+    # Where a witness has a gap, the next is heard.
+    measures[:, np.isfinite(measures[0]).cumsum(axis=1) > HEARD] = np.nan
     heard, alone = np.array([median_of_known(m) for m in measures]), _measured(values)
     leap, clarity = np.where(np.isnan(heard), alone, heard)
     # A logger's own swings can hide a spike. Then every witness must show it.
