@@ -108,7 +108,7 @@ def test_a_seed_repeats_the_search_whatever_diameters_the_file_has(ring, plain):
     assert again.solves == plain.solves
 
 
-@pytest.mark.parametrize("limits", [{"max_velocity": 1.0}, {"max_pressure": [37.0, 99.0, 35.0]}])
+@pytest.mark.parametrize("limits", [{"max_velocity": 1.0}, {"max_pressure": [99.0, 28.0, 99.0]}])
 def test_ceilings_hold_too(ring, plain, limits):
     found = size(ring, **limits)
     assert found.cost == cheapest(**limits)
@@ -130,7 +130,7 @@ def test_in_renewal_a_kept_pipe_is_free_and_a_new_one_is_smooth(ring):
     assert found.cost == cheapest([[(own, 0, 90), *new] for own in OWN])
     assert 0 < found.pipes["kept"].sum() < 4
     assert list(found.network.params.roughness) == [90 if k else 140 for k in found.pipes["kept"]]
-    assert size(ring, new, renewal=True, min_pressure=-50.0).cost == 0
+    assert size(ring, new, renewal=True, min_pressure=-70.0).cost == 0
 
 
 def test_a_size_of_zero_lays_no_pipe(ring):

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hydrojax.studies.design.sizing.menu import Choice
+from hydrojax.studies.design.sizing.moves import regrets
 from hydrojax.studies.design.sizing.patterns import Loops
 from hydrojax.studies.design.sizing.relaxing import Relaxed, descend
-from hydrojax.studies.design.sizing.rounding import Design, regrets, settle
+from hydrojax.studies.design.sizing.rounding import Design, settle
 from hydrojax.studies.design.sizing.trials import Trials
 
 _TREES = 3  # drawn for each start
@@ -89,7 +90,10 @@ def _rounded(trials: Trials, optima: Sequence[Relaxed], count: int) -> tuple[Des
     found = []
     for own in islice(hopeful, count):
         regret = regrets(trials, own)
-        found.append((settle(trials, trials.menu.nearest(own.blend), regret, True), regret))
+        for rounded in (trials.menu.nearest, trials.menu.wider):
+            found.append((design := settle(trials, rounded(own.blend), regret, True), regret))
+            if not trials.miss(design.slack):
+                break
     return min(found, key=lambda both: both[0].rank)
 
 

@@ -17,7 +17,7 @@ _STEPS = 40
 # How far a step may move the logarithm of a resistance. One size is about 1.
 _FIRST_REACH, _LONGEST_REACH = 1.0, 2.0
 _SETTLED = 1e-4  # of the cost
-_NEGLIGIBLE = 1e-5  # metres
+NEGLIGIBLE = 1e-5  # metres
 _REMEMBERED = 4  # steps for which a row stays, once it has bound
 
 
@@ -105,7 +105,7 @@ def _step(
     rate = np.diff(costs)[pipe, at] / np.diff(corners)[pipe, at]
 
     effect = slopes[:, pipe]
-    effect[np.abs(effect) * (ends[:, 1] - ends[:, 0]) < _NEGLIGIBLE] = 0.0
+    effect[np.abs(effect) * (ends[:, 1] - ends[:, 0]) < NEGLIGIBLE] = 0.0
     at_risk = room + np.minimum(effect * ends[:, 0], effect * ends[:, 1]).sum(axis=1) < 0
     count, unit = int(at_risk.sum()), fine(menu) / 1e6
     prices = np.zeros(len(room))

@@ -97,6 +97,10 @@ class Trials:
         """How far the worst limit is missed, or 0. A design that cannot be solved misses by far."""
         return -np.min(slack, axis=-1, where=~self.advisory, initial=0.0)
 
+    def lack(self, slack: np.ndarray) -> np.ndarray:
+        """The sum of all the misses, which falls whichever of them is mended."""
+        return np.sum(np.maximum(-slack, 0.0), axis=-1, where=~self.advisory)
+
     def solved(self, slack: np.ndarray) -> np.ndarray:
         return self.miss(slack) < UNREAD / 2
 
