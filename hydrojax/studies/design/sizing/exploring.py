@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hydrojax.studies.design.sizing.menu import Choice
+from hydrojax.studies.design.sizing.menu import Choice, Menu, Table
 from hydrojax.studies.design.sizing.moves import regrets
 from hydrojax.studies.design.sizing.patterns import Loops
 from hydrojax.studies.design.sizing.relaxing import Relaxed, descend
@@ -18,6 +18,7 @@ from hydrojax.studies.design.sizing.trials import Trials
 
 _TREES = 3  # drawn for each start
 _ALIKE = 5e-4  # optima whose merits differ by a smaller share are taken to have the same flows
+_MOST_PATIENCES = 3
 _HOPELESS = 0.1  # metres that the best blend misses by
 
 
@@ -83,7 +84,7 @@ def _ranked(optima: Sequence[Relaxed]) -> list[Relaxed]:
     return unlike + alike
 
 
-def _rounded(trials: Trials, optima: Sequence[Relaxed], count: int) -> tuple[Design, np.ndarray]:
+def _rounded(trials: Trials, optima: Sequence[Relaxed], count: int) -> tuple[Design, Table]:
     """The best design from so many optima, and its regrets. Real sizes near a blend cost more than
     it does, so one that costs as much as the best design is passed over."""
     hopeful = (own for own in optima if own is optima[0] or own.merit < trials.ledger.cost)
@@ -113,17 +114,26 @@ def _screened(trials: Trials, loops: Loops, starts: int, known: Sequence[Choice]
     return [*known, *list(distinct.values())[:starts]]
 
 
-def _shake(trials: Trials, design: Design, regret: np.ndarray, count: int) -> None:
-    """Hold a pipe or two at another size while the rest settle, and then let them go."""
-    menu, random = trials.menu, trials.search.random
-    chosen = np.flatnonzero(menu.chosen)
-    for _ in range(count):
-        choice, held = design.choice.copy(), regret.copy()
-        for pipe in random.choice(chosen, min(random.integers(1, 4), len(chosen)), replace=False):
-            apart = np.abs(menu.resistance[pipe] - menu.resistance[pipe, choice[pipe]])
-            order = np.argsort(np.where(np.arange(len(apart)) == choice[pipe], np.inf, apart))
-            choice[pipe] = order[min(random.geometric(0.4), len(order)) - 1]
-            held[pipe] = np.inf
+def _shake(trials: Trials, design: Design, regret: Table, patience: int) -> None:
+    """Hold a few pipes at other sizes while the rest settle, and then let them go. It ends once so
+    many tries in a row have gained nothing."""
+    idle = 0
+    for _ in range(_MOST_PATIENCES * patience):
+        choice, pipes = _jolted(trials.menu, design.choice, trials.search.random)
+        held = regret.copy()
+        held[pipes] = np.inf
         found = settle(trials, settle(trials, choice, held, False).choice, regret, False)
-        if found.rank <= design.rank:
-            design = found
+        design, idle = (found, 0) if found.rank < design.rank else (design, idle + 1)
+        if idle == patience:
+            return
+
+
+def _jolted(menu: Menu, choice: Choice, random: np.random.Generator) -> tuple[Choice, np.ndarray]:
+    """With up to three pipes changed, most often to a near size; and those pipes."""
+    choice, chosen = choice.copy(), np.flatnonzero(menu.chosen)
+    pipes = random.choice(chosen, min(random.integers(1, 4), len(chosen)), replace=False)
+    for pipe in pipes:
+        apart = np.abs(menu.resistance[pipe] - menu.resistance[pipe, choice[pipe]])
+        apart[choice[pipe]] = np.inf
+        choice[pipe] = np.argsort(apart)[min(random.geometric(0.4), len(apart)) - 1]
+    return choice, pipes

@@ -16,7 +16,7 @@ Vector = Float[np.ndarray, " row"]
 _METRES_PER_SPEED = 10.0
 # A design stays so many metres clear of each limit, so that it holds in EPANET too, which stops
 # its iterations sooner, and in a run rounds the times of events.
-_CLEAR_AT_REST, _CLEAR_IN_A_RUN = 5e-4, 1e-2
+_CLEAR_AT_REST, _CLEAR_IN_A_RUN = 5e-4, 0.03
 _ROUNDING = 1e-5
 # When a tank runs dry pressures jump, with no slope to warn of it. So steps leave this share in it.
 _RESERVE = 0.03
