@@ -26,7 +26,7 @@ class Curve:
         least: Any = min_pressure.tolist() if isinstance(min_pressure, np.ndarray) else min_pressure
         parts = least if isinstance(least, list | tuple) else [least]
         self._by_id = [part for part in parts if not isinstance(part, Real | None)]
-        if len({part for part in parts if isinstance(part, Real)}) > 1:
+        if len({float(part) for part in parts if isinstance(part, Real)}) > 1:
             raise StudyError("With a `curve`, give `min_pressure` as a number, and the rest by id.")
         falling = sorted(set(map(float, given)), reverse=True)
         self._ledgers = {pressure: Search[Choice]("", progress=False) for pressure in falling}

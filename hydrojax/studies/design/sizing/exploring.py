@@ -28,7 +28,7 @@ class _Effort(NamedTuple):
     work: int
     most: float
 
-    def count(self, trials: Trials, starts: int) -> int:
+    def tries(self, trials: Trials, starts: int) -> int:
         return int(starts * min(self.work / trials.work, self.most))
 
 
@@ -52,8 +52,8 @@ def explore(trials: Trials, starts: int, known: Sequence[Choice] = ()) -> bool:
         return True
     optima = _relaxed_optima(trials, loops, choices, starts)
     if optima and (optima[0].miss < _HOPELESS or trials.ledger.best is not None):
-        design, regret = _rounded(trials, optima, 1 + _ROUNDINGS.count(trials, starts))
-        _shake(trials, design, regret, _SHAKES.count(trials, starts))
+        design, regret = _rounded(trials, optima, 1 + _ROUNDINGS.tries(trials, starts))
+        _shake(trials, design, regret, _SHAKES.tries(trials, starts))
     return bool(choices)
 
 
@@ -67,7 +67,7 @@ def _relaxed_optima(
             if not optima:  # so that a search that is cut short has something good
                 settle(trials, menu.wider(found.blend), regrets(trials, found), False, rounds=1)
             optima = _ranked([*optima, found])
-    kicks = min(_KICKS.count(trials, starts), 2 * starts * loops.count)
+    kicks = min(_KICKS.tries(trials, starts), 2 * starts * loops.count)
     for _ in range(kicks if optima else 0):
         kicked = optima[min(trials.search.random.geometric(0.7), len(optima)) - 1]
         if found := descend(trials, loops.kicked(kicked.blend), optima[0]):

@@ -86,6 +86,7 @@ class Gauge:
 
     def _through(self, case: Case, load: Load, way: Way) -> tuple[Extremes, Count]:
         """Every step counts, as the worst often comes with a switch between two reports."""
+        assert load.stops is not None
         run, start = set_up(case)
         at = columns(self.topology)
         unread = jnp.full(at["final_level"].stop, UNREAD)

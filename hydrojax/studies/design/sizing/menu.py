@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hydrojax.backend.programs import program
 from hydrojax.network.network import Network
@@ -113,10 +114,10 @@ class Menu:
 
 
 @program
-def _losses(topology: Topology, params: Params, options: Bore, flow: Array) -> Array:
+def _losses(topology: Topology, params: Params, options: Bore, flow: ArrayLike) -> Array:
     def loss(diameter: Array, roughness: Array) -> Array:
         pipes = dataclasses.replace(params, diameter=diameter, roughness=roughness)
-        return Pipes(topology, pipes).loss(flow)
+        return Pipes(topology, pipes).loss(jnp.asarray(flow))
 
     return jax.vmap(loss, 1, 1)(options.diameter, options.roughness)
 

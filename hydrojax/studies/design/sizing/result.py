@@ -58,7 +58,7 @@ class Sizing(Summarised):
     ended: Ending
 
     def _summary(self) -> Summary:
-        kept = int(self.pipes["kept"].sum())
+        kept = np.count_nonzero(self.pipes["kept"])
         rows = {
             "cost": f"{self.cost:,.2f}",
             "pipes": f"{len(self.pipes) - kept:,} sized" + f", {kept:,} kept" * bool(kept),

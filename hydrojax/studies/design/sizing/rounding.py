@@ -112,10 +112,9 @@ def _picked(trials: Trials, moves: Moves, rows: Rows, most: int) -> Picked:
     is_move, is_one = unknowns < count, unknowns == unknowns[-1]
     _, pipe = np.unique(moves.pipe, return_inverse=True)
     once = np.ones(count), (pipe, np.arange(count))
+    gains = np.column_stack([effect, np.eye(len(room))[:, room < 0], 0 * room])
     constraints = [
-        LinearConstraint(
-            np.column_stack([effect, np.eye(len(room))[:, room < 0], 0 * room]), -room
-        ),
+        LinearConstraint(gains, -room),  # pyright: ignore[reportArgumentType]
         LinearConstraint(sparse.csr_array(once, (pipe.max() + 1, len(is_move))), ub=1),
         LinearConstraint(1.0 * is_move, ub=most),
     ]
