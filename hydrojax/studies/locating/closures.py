@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from hydrojax.errors import StudyError
 from hydrojax.network.network import Network
 from hydrojax.studies.calibration.misfit import BySensor
-from hydrojax.studies.locating.comparison import Comparison, View, compare
+from hydrojax.studies.locating.comparison import Comparison, compare
 from hydrojax.studies.locating.doubts import hopeful, warn_if_unexplained
 from hydrojax.studies.locating.gaussian import Fit, Scales
 from hydrojax.studies.locating.mixtures import normalised
@@ -20,6 +20,7 @@ from hydrojax.studies.locating.result import (
     location_of,
 )
 from hydrojax.studies.locating.throttles import Fault, Path, Throttles, gain, weigh
+from hydrojax.studies.locating.view import View
 from hydrojax.tables.observations import Observations
 
 ByCandidate = Float[np.ndarray, " candidate"]

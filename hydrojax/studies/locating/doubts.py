@@ -47,7 +47,8 @@ _TELLING = {
     "drift": "the loggers' zeros",
     "misfit": "single readings",
 }
-_AT_MOST, _ABSURD = 2.0, 15.0
+_AT_MOST = 2.0  # times the usual variance, for a first look
+_ABSURD = 10.0  # times the usual size
 _DEMAND_STEP = 0.07  # of the factor's logarithm. The linear model takes care of less
 HEAD_ACCURACY, _FLOW_ACCURACY, _LEAST_FLOW, _LEAST_RISE = 0.1, 0.02, 1e-4, 1e-6
 _STILL = 1e-9  # m3/s
@@ -126,9 +127,9 @@ def warn_if_unexplained(scales: Scales) -> None:
     factors = {name: scales.get(name, 1.0) ** 0.5 for name in _TELLING}
     if factors[worst := max(factors, key=lambda name: factors[name])] > _ABSURD:
         message = (
-            f"Even at best, the model needs errors in {_TELLING[worst]} of {factors[worst]:.0f} times "
-            "the usual size, so treat the answer with care. Check the loggers (check_observations) "
-            "and the boundaries, or look for a fault of another kind."
+            f"Even at best, the model needs errors in {_TELLING[worst]} of {factors[worst]:.0f} "
+            "times the usual size, so treat the answer with care. Check the loggers and the "
+            "boundaries, or look for a fault of another kind."
         )
         warnings.warn(message, StudyWarning, stacklevel=4)
 

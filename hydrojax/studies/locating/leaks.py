@@ -8,7 +8,7 @@ from jaxtyping import Float
 from hydrojax.errors import StudyError
 from hydrojax.network.network import Network
 from hydrojax.studies.calibration.misfit import BySensor
-from hydrojax.studies.locating.comparison import Comparison, View, compare
+from hydrojax.studies.locating.comparison import Comparison, compare
 from hydrojax.studies.locating.doubts import hopeful, warn_if_unexplained
 from hydrojax.studies.locating.gaussian import Fit, Scales
 from hydrojax.studies.locating.instants import Response
@@ -22,12 +22,14 @@ from hydrojax.studies.locating.result import (
     check_confidence,
     location_of,
 )
+from hydrojax.studies.locating.view import View
 from hydrojax.tables.observations import Observations
 
 MOST_LEAKS = 3
 # The scale of a leak's prior: a share of all the demand, or at least so many m3/s.
 _USUAL_SHARE, _LEAST_USUAL = 0.15, 1e-3
-_MOST_ROUNDS, _SETTLED, _UPSET = 5, 0.15, 5.0
+_MOST_ROUNDS, _SETTLED = 5, 0.15  # the share by which a flow may still move
+_UPSET = 5.0  # a loss of evidence, from the linear model to the full one
 
 
 def locate_leak(

@@ -1,5 +1,6 @@
 """The model over the times of some readings, which are gathered into a few bins of like flows."""
 
+import operator
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -164,6 +165,9 @@ class Linearised(NamedTuple):
             for instant, readings in zip(instants, response.readings, strict=True)
         ]
         return cls(period, instants, response, switching)
+
+    def is_at(self, instants: Sequence[Instant]) -> bool:
+        return all(map(operator.is_, self.instants, instants))
 
     @property
     def overall(self) -> Table:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hydrojax.studies.locating.comparison import View, Whitened
 from hydrojax.studies.locating.instants import BATCH
 from hydrojax.studies.locating.mixtures import Choice, Mixtures
 from hydrojax.studies.locating.pipes import Sites
+from hydrojax.studies.locating.view import View, Whitened
 
 # Pipes are tried while they come within this of the best, in the log of their odds.
 _IN_REACH, _MOST_BATCHES = 60.0, 3

@@ -50,7 +50,7 @@ class Location(Summarised):
 
     def _summary(self) -> Summary:
         noun, rows = "leak" if "flow" in self.faults else "shut or throttled link", {}
-        for number, fault in self.faults.iterrows():
+        for _, fault in self.faults.iterrows():
             size = f"in_service {fault.get('in_service', 0):.2g}"
             if "flow" in fault:
                 size = f"{1e3 * fault['flow']:.3g} ± {1e3 * fault['flow_error']:.2g} L/s"
