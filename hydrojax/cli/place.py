@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -112,7 +112,9 @@ def place(
 
 
 def _is_file(text: str) -> bool:
-    return os.path.isfile(text)  # which, unlike Path, takes a list of ids of any length
+    with suppress(OSError):  # a long list of ids is too long a name
+        return Path(text).is_file()
+    return False
 
 
 def _listed(option: str, texts: list[str] | None, ids: tuple[str, ...], noun: str) -> list[str]:

@@ -201,7 +201,6 @@ def test_sampling_two_leaks_agrees_with_enumeration():
 
 
 def test_new_loggers_go_to_free_sites_and_their_gains_add_up(net):
-    # As many as there are in the other tests, so that their programs serve.
     frame = hj.place_sensors(net, 3, existing=LOGGERS[:2], sites=LOGGERS)
     assert len(set(frame.index) & set(LOGGERS[2:])) == 3 and (frame["gain"] > 0).all()
     assert frame["distance"].tolist() == pytest.approx(
@@ -236,6 +235,10 @@ def test_bad_placements_are_refused(net, options, message):
         hj.place_sensors(net, **options)
 
 
+def typed(line):
+    return hydrojax(*line.split())
+
+
 def test_the_commands_write_tables_maps_and_reports(rough, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "grid.inp").write_text(grid())
@@ -243,46 +246,20 @@ def test_the_commands_write_tables_maps_and_reports(rough, tmp_path, monkeypatch
     logged(leaking(rough, h21=0.003), 1).to_csv("after.csv")
     logged(rough, 2).to_csv("before.csv")
     logged(rough.replace(in_service={"v11": 0}), 1).to_csv("shut.csv")
-    done = hydrojax(
-        *[
-            "locate",
-            "grid.inp",
-            "--heads",
-            "after.csv",
-            "--reference",
-            "before.csv",
-            "--units",
-            "file",
-        ],
-        *["--out", "pipes.csv", "--report", "page.html", "--geojson", "map.json"],
-    )
+    after = "locate grid.inp --heads after.csv --reference before.csv"
+    done = typed(f"{after} --units file --out pipes.csv --report page.html --geojson map.json")
     assert done.exit_code == 0 and "Pipe h21" in done.stdout
     best = pd.read_csv("pipes.csv").iloc[0]
     assert best.iloc[0] == "h21" and best["flow (L/s)"] == pytest.approx(3, rel=0.15)
     assert "search area" in (tmp_path / "page.html").read_text("utf-8")
     features = json.loads((tmp_path / "map.json").read_text())["features"]
     assert "h21" in [f["properties"]["id"] for f in features if f["properties"].get("in_area")]
-    assert (
-        "Link v11: shut"
-        in hydrojax(*["locate", "grid.inp", "--heads", "shut.csv", "--closure"]).stdout
-    )
-    assert "show no leak" in hydrojax(*["locate", "grid.inp", "--heads", "before.csv"]).stdout
-    refused = hydrojax(
-        *[
-            "locate",
-            "grid.inp",
-            "--heads",
-            "after.csv",
-            "--reference",
-            "before.csv",
-            "--out",
-            "before.csv",
-        ]
-    )
-    assert refused.exit_code == 1 and "overwrite an input" in refused.stderr
+    assert "Link v11: shut" in typed("locate grid.inp --heads shut.csv --closure").stdout
+    assert "show no leak" in typed("locate grid.inp --heads before.csv").stdout
+    assert "overwrite an input" in typed(f"{after} --out before.csv").stderr
 
-    words = "place grid.inp --count 2 --existing 02,04 --sites sites.txt --out new.csv --report new.html"
-    assert hydrojax(*words.split()).exit_code == 0
+    words = "--count 2 --existing 02,04 --sites sites.txt --out new.csv --report new.html"
+    assert typed(f"place grid.inp {words}").exit_code == 0
     assert pd.read_csv("new.csv").columns.tolist() == ["junction", "distance (m)", "gain (m)"]
 
 

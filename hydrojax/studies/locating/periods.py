@@ -29,6 +29,7 @@ from hydrojax.studies.locating.instants import (
 from hydrojax.tables.observations import Sensor
 
 Table = Float[np.ndarray, "bin channel"]
+_ROOM = 1e7  # numbers
 
 
 class Channels(NamedTuple):
@@ -75,13 +76,17 @@ class Period:
     def __init__(
         self, net: Network, sensors: Sequence[Sensor], time: Float[np.ndarray, " time"], bins: int
     ) -> None:
-        self.net, self.time, self._recorder = net, time, _Recorder(Probe(net.topology, sensors))
+        Probe(net.topology, sensors)  # which refuses an unknown id
+        recorded = _recorded(net.topology, sensors, len(time))
+        self.net, self.time, self._recorder = net, time, _Recorder(Probe(net.topology, recorded))
+        self._columns = list(map({sensor: n for n, sensor in enumerate(recorded)}.get, sensors))
         self.channels = Channels.of(net.topology, sensors)
         self._continues = False  # which is slower, and so a last resort
         if not (result := self._run(net, throw=False)).ok:
             self._continues = True
             result = self._run(net, throw=True)
-        self.readings, flows, tank_head, command = map(np.asarray, result.saved)
+        readings, flows, tank_head, command = map(np.asarray, result.saved)
+        self.readings = readings[:, self._columns]
         self.bin, typical = _gathered(flows, bins)
         self.instants = [
             Instant(time[row], tank_head[row], command[row], self._continues) for row in typical
@@ -100,7 +105,7 @@ class Period:
     def readings_of(self, net: Network) -> Float[np.ndarray, "time sensor"] | None:
         """From a whole run of a changed network, or None if that fails."""
         result = self._run(net, throw=False)
-        return np.asarray(result.saved[0]) if result.ok else None
+        return np.asarray(result.saved[0])[:, self._columns] if result.ok else None
 
     @cached_property
     def linearised(self) -> "Linearised":
@@ -173,6 +178,13 @@ class Linearised(NamedTuple):
     def overall(self) -> Table:
         """The slope by a factor on all the demands."""
         return np.einsum("bcj,bj->bc", self.response.demand, self.response.asked)
+
+
+def _recorded(topology: Topology, sensors: Sequence[Sensor], times: int) -> list[Sensor]:
+    """Every node, if there is room, so that one compiled run serves any set of loggers."""
+    everywhere = [Sensor(q, name) for q in ("head", "pressure") for name in topology.node_ids]
+    roomy = times * len(everywhere) <= _ROOM
+    return list(dict.fromkeys([*(everywhere if roomy else ()), *sensors]))
 
 
 def _gathered(flows: Float[np.ndarray, "time flow"], bins: int) -> tuple[np.ndarray, list[int]]:

@@ -52,11 +52,18 @@ class Throttles:
         """Through enough levels to interpolate between, and some `more`."""
         levels = 0.0, *more, *_LEVELS
         effects = self.effects([(link, level) for level in levels], instants).T
-        path, size = dict(zip(levels, effects, strict=True)), np.abs(effects[0]).max()
-        nearly_shut = [
-            level for level in _LEVELS if np.abs(path[level]).max() >= _NEARLY_SHUT * size
-        ]
+        path = dict(zip(levels, effects, strict=True))
+        nearly_shut = [at for at in _LEVELS if _share(path[at], path[0.0]) >= _NEARLY_SHUT]
         return {at: x for at, x in path.items() if at in more or at not in nearly_shut[1:]}
+
+    def squared(self, link: int, path: Path) -> Path:
+        """`in_service` adds a loss in step with the flow, but a real valve's goes with its square.
+
+        The two are the same at the mean flow, and ever more alike as the link shuts.
+        """
+        flow = np.abs(self._period.linearised.response.flow[:, link])
+        ratio = np.repeat(flow / max(flow.mean(), 1e-12), len(path[0.0]) // len(flow))
+        return {at: x * ratio ** (1 - _share(x, path[0.0])) for at, x in path.items()}
 
     def _solved(self, faults: Sequence[Fault], instant: Instant) -> Iterator[tuple[Fault, Effect]]:
         net, (links, levels) = self._period.net, map(np.array, zip(*faults, strict=True))
@@ -67,11 +74,16 @@ class Throttles:
         return zip(faults, self._period.effects(net, [instant], in_service=changes).T, strict=True)
 
 
+def _share(effect: Effect, shut: Effect) -> float:
+    return min(float(np.nan_to_num(np.abs(effect).max() / (np.abs(shut).max() or 1.0))), 1.0)
+
+
 def weigh(residuals: Effect, path: Path) -> tuple[float, float]:
     """The log of a link's odds against no fault, and its likeliest level. All is whitened.
 
     It is as likely to be shut as throttled, and as likely between any two levels as two others.
     """
+    path = {level: effect for level, effect in path.items() if np.isfinite(effect).all()}
     points = sorted((path | {1.0: np.zeros_like(residuals)}).items(), reverse=True)
     odds, levels = [], []
     for (upper, start), (lower, end) in pairwise(points):

@@ -52,6 +52,11 @@ class View(NamedTuple):
     def rows(self) -> slice:
         return slice(len(self.residuals) - self.response.readings.size, None)
 
+    @property
+    def steady(self) -> "View":
+        """For a fault that is just as the model has it in every bin."""
+        return self._replace(terms=[term for term in self.terms if term.name != "unsteadiness"])
+
     def with_effect(self, effect: np.ndarray) -> "View":
         """With the fault's `effect` put back in the residuals."""
         residuals = self.residuals.copy()
