@@ -42,11 +42,14 @@ class EpanetError(RuntimeError):
 
 def listing(noun: str, names: Sequence[str], most: int = 4) -> str:
     """Name a few things of one kind: `junctions J4, J5 and 12 more`."""
-    if len(names) == 1:
-        return f"{noun} {names[0]}"
+    return f"{noun}{'s' * (len(names) != 1)} {a_few(names, most)}"
+
+
+def a_few(names: Sequence[str], most: int = 4) -> str:
+    """`J4, J5 and 12 more`."""
     if len(names) > most:
-        return f"{noun}s {', '.join(names[: most - 1])} and {len(names) - most + 1} more"
-    return f"{noun}s {', '.join(names[:-1])} and {names[-1]}"
+        names = [*names[: most - 1], f"{len(names) - most + 1} more"]
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

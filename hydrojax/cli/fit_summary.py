@@ -8,7 +8,7 @@ import numpy as np
 
 import hydrojax as hj
 from hydrojax.cli.console import out, print_table
-from hydrojax.errors import listing
+from hydrojax.errors import a_few
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,7 +71,7 @@ def _show_parameters(fit: hj.Calibration, table: pd.DataFrame) -> None:
     if loose := [f"{name} {element}".strip() for name, element in fit.undetermined]:
         out.print(
             f"The data do not determine {len(loose)} of the {len(table)}: "
-            f"{listing('', loose).partition(' ')[2]}. Group them, or add sensors.",
+            f"{a_few(loose)}. Group them, or add sensors.",
             style="yellow",
             soft_wrap=True,
         )

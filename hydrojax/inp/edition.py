@@ -34,6 +34,8 @@ class Edition:
     def __init__(self, net: Network | None, headloss: str) -> None:
         self.is_new = net is None
         self._lineage, self._loose_ends = Lineage(net), set()
+        # Warnings of what an edit does on purpose.
+        self.intended: set[str] = set()
         if net is None:
             self._source = Source("NetworkBuilder", b"[END]\n", "utf-8")
             self.draft = Draft(Document(self._source.name, self._source.text))
@@ -111,7 +113,7 @@ class Edition:
             source, draft = self._read(measures)
         net = assemble(draft, source)
         # What the file was warned of when it was read needs no repeating.
-        known = {message for _, message in self.draft.document.notes()}
+        known = {message for _, message in self.draft.document.notes()} | self.intended
         notes = [note for note in draft.document.notes() if note[1] not in known]
         for message in draft.document.located(notes):
             warnings.warn(message, InpWarning, stacklevel=3)

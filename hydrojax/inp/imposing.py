@@ -1,18 +1,16 @@
 """Putting measured series into a network's file, as patterns and timed controls."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from itertools import count
 
 import numpy as np
 from jaxtyping import Float
 
-from hydrojax.errors import listing
 from hydrojax.inp.edition import Edition
 from hydrojax.inp.patch import NODE_SECTIONS, quoted
+from hydrojax.inp.releasing import Release
 from hydrojax.inp.row import Row
-from hydrojax.inp.rules import grouped_rules
-from hydrojax.inp.uses import uses
 from hydrojax.inp.writer import spell_time
 from hydrojax.network.network import Network
 
@@ -62,27 +60,10 @@ class Imposition:
 
     def release(self, links: Collection[str]) -> None:
         """Take these links out of the hands of the file's controls, rules and speed patterns."""
-        patch, enabled = (
-            self._patch,
-            {*self._draft.enabled["CONTROLS"], *self._draft.enabled["RULES"]},
-        )
-        rules: dict[Row, list[Row]] = {}
-        for use in (use for use in uses(patch) if use.acts and (use.rule or use.row) in enabled):
-            if use.rule is not None:
-                rules.setdefault(use.rule, []).append(use.row)
-            elif use.name in links and use.row.comment == _MARK:
-                patch.drop(use.row)
-            elif use.name in links:
-                self._retire(use.row)
-                self.changes.append(f"Left out {use.user}.")
-        self._release_from_rules(rules, links)
-        for row in (row for link in links for row in patch.naming(link, "PUMPS")):
-            for at in range(3, len(row.tokens) - 1, 2):
-                if row.word(at).startswith("PATT"):
-                    patch.keep_as_comment(row, _REMARK)
-                    patch.erase(row, at)
-                    patch.erase(row, at + 1)
-                    self.changes.append(f"Left out the speed pattern of pump {row.tokens[0]}.")
+        earlier = (row for row in self._patch.rows("CONTROLS") if row.comment == _MARK)
+        self._patch.drop(*(row for row in earlier if row.token(1) in links))
+        phrases = Release(self._edition, _REMARK).links(links)
+        self.changes += [f"Left out {phrase}." for phrase in phrases]
 
     def drop_stale_patterns(self) -> list[str]:
         """Those of an earlier imposition that nothing follows now. Returns the file's others."""
@@ -96,40 +77,6 @@ class Imposition:
 
     def network(self) -> Network:
         return self._edition.network()
-
-    def _release_from_rules(self, rules: Mapping[Row, list[Row]], links: Collection[str]) -> None:
-        whole = {rows[0]: rows for rows in grouped_rules(self._patch.rows("RULES"))}
-        for rule, actions in rules.items():
-            gone = [row for row in actions if row.token(2) in links]
-            if len(gone) == len(actions):
-                self._retire(*whole[rule])
-                self.changes.append(f'Left out rule "{rule.token(1)}".')
-            elif gone:
-                at = next(
-                    (n for n, row in enumerate(actions) if row.word(0).startswith("ELSE")),
-                    len(actions),
-                )
-                self._thin("THEN", actions[:at], gone)
-                self._thin("ELSE", actions[at:], gone)
-                names = listing("link", list(dict.fromkeys(row.token(2) for row in gone)))
-                self.changes.append(f'Left out what rule "{rule.token(1)}" does to {names}.')
-
-    def _thin(self, keyword: str, actions: list[Row], gone: list[Row]) -> None:
-        if keyword == "THEN" and all(row in gone for row in actions):
-            # A rule must keep a THEN, and this one does nothing.
-            idle, *actions = actions
-            self._patch.keep_as_comment(idle, _REMARK)
-            self._patch.set(idle, 3, "STATUS")
-            self._patch.set(idle, 5, "ACTIVE")
-            self._edition.renew("action", str(self._draft.enabled["actions"].index(idle) + 1))
-        for first in [row for row in actions if row not in gone][:1]:
-            self._patch.set(first, 0, keyword)
-        self._retire(*(row for row in actions if row in gone))
-
-    def _retire(self, *rows: Row) -> None:
-        for row in rows:
-            self._patch.keep_as_comment(row, _REMARK)
-        self._patch.drop(*rows)
 
     def _follow(self, row: Row, column: int, values: Values) -> None:
         """The mean goes in the row, so that it can be fitted as any other head or demand is."""

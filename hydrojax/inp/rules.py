@@ -15,6 +15,7 @@ from hydrojax.inp.times import read_hours
 from hydrojax.network.logic import Action, Relation, Rules, Status, Variable
 from hydrojax.network.units import HOUR
 
+ACTIVE_DOES_NOTHING = "as in EPANET, ACTIVE does nothing here. Give a setting instead."
 _TOLERANCE = 1e-3  # of EPANET's comparisons, in the file's units
 _OBJECTS = (
     dict.fromkeys(NODE_WORDS, "node") | dict.fromkeys(LINK_WORDS, "link") | {"SYSTEM": "system"}
@@ -184,7 +185,7 @@ def _read_action(draft: Draft, row: Row, columns: _Columns, rule: int, otherwise
         draft.document.expect(row, index, *usual)
     draft.document.skip(row, 6)
     if action == Action.NOTHING:
-        draft.document.warn(row, "as in EPANET, ACTIVE does nothing here. Give a setting instead.")
+        draft.document.warn(row, ACTIVE_DOES_NOTHING)
     _append(
         columns,
         row=row,

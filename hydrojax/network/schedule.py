@@ -55,7 +55,7 @@ def _columns(
 ) -> dict[str, Array]:
     columns = {}
     for link, value in ({} if values is None else values).items():
-        column = columns[link] = as_floats(value)
+        column = columns[str(link)] = as_floats(value)
         if column.shape != shape:
             raise ValueError(
                 f'`{channel}["{link}"]` must have shape {shape}, like `time`, '

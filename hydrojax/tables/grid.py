@@ -15,6 +15,8 @@ from hydrojax.errors import TableError
 from hydrojax.inp.encoding import detect_encoding
 from hydrojax.tables.workbooks import Exact, Workbook, is_workbook
 
+# A spreadsheet's errors begin like comments.
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)")
 Table = str | os.PathLike[str] | pd.DataFrame | pd.Series
 # By name, or by place from 0.
 Sheets = str | int | Sequence[str | int] | None
@@ -126,7 +128,7 @@ def _trimmed(rows: Iterable[tuple[int, list[str]]]) -> list[Line]:
     for number, cells in rows:
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not re.match(r"#(?!N/A)", cells[0]):
+        if cells and not _COMMENT.match(cells[0]):
             lines.append(Line(number, cells))
     margin = min((next(i for i, c in enumerate(line.cells) if c) for line in lines), default=0)
     return [Line(line.number, line.cells[margin:]) for line in lines]

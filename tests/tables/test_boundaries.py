@@ -182,7 +182,7 @@ def test_what_a_zones_balance_cannot_hold_is_warned_of():
     assert "come on top" in str(caught[0].message) and "first at 01:00" in str(caught[1].message)
 
 
-@pytest.mark.filterwarnings("ignore:.*ACTIVE does nothing")
+@pytest.mark.filterwarnings("error::hydrojax.InpWarning")
 def test_a_pumps_log_replaces_its_controls_and_pattern_and_its_part_in_rules():
     text = SMALL.replace("HEAD c", "HEAD c PATTERN day").replace("[TIMES]", RULES + "[TIMES]")
     net = from_text(text.replace(" LINK V 30 AT TIME 2.5\n", "")).replace(rule_setting={"3": 75})

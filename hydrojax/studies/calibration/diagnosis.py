@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from hydrojax.errors import clock, listing
+from hydrojax.errors import a_few, clock
 from hydrojax.network.network import Network
 from hydrojax.network.topology import ValveKind
 from hydrojax.network.units import HOUR
@@ -82,7 +82,7 @@ class Diagnosis:
             [
                 f"The fit ends at {self.ratio:.1f} times the noise.",
                 f"Half of that error is at {len(worst)} of {len(self.loggers)} loggers: "
-                f"{listing('', worst).partition(' ')[2]}.",
+                f"{a_few(worst)}.",
                 f"Half is in {len(hours)} of {len(self.hours)} hours: {_spans(hours)}.",
                 verdict + _ADVICE[self.cause],
                 f"The share that each cause could account for: {tested or 'not known'}.",
@@ -156,4 +156,4 @@ def _spans(hours: pd.Series) -> str:
     share = hours.reindex(range(int(np.max(hours.index)) + 1), fill_value=0.0).to_numpy()
     spans = sorted(runs(share > 0), key=lambda span: -share[slice(*span)].sum())
     texts = [f"{clock(first * HOUR)} to {clock(end * HOUR)}" for first, end in spans]
-    return listing("", texts).partition(" ")[2]
+    return a_few(texts)

@@ -9,7 +9,7 @@ from datetime import datetime, tzinfo
 import pandas as pd
 
 from hydrojax.display import Summarised, Summary
-from hydrojax.errors import StudyWarning, TableError, clock, listing
+from hydrojax.errors import StudyWarning, TableError, a_few, clock
 from hydrojax.network.network import Measured, Network
 from hydrojax.tables.boundaries.holding import gaps_of
 from hydrojax.tables.boundaries.imposed import imposed
@@ -128,10 +128,7 @@ def boundaries_of(
         warnings.warn(doubt[0].upper() + doubt[1:], StudyWarning, stacklevel=3)
     measured = [
         f"Measured {quantity.replace('_', ' ')}s: "
-        + listing("", [sensor.id for sensor in every if sensor.quantity == quantity]).partition(
-            " "
-        )[2]
-        + "."
+        f"{a_few([sensor.id for sensor in every if sensor.quantity == quantity])}."
         for quantity in pages
     ]
     source = replace(made.network.source, measured=Measured(times.start, made.lasting))
