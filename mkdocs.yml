@@ -38,6 +38,8 @@ nav:
       - Take derivatives: derivatives.md
       - Read logger data: observations.md
       - Calibrate: calibration.md
+      - Locate leaks and place loggers: locating.md
+      - Size pipes and schedule pumps: design.md
       - Get a sensitivity matrix: sensitivities.md
       - Sweep scenarios: sweeps.md
       - Use a GPU or a cluster: scaling.md
