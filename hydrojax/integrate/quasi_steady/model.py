@@ -62,7 +62,7 @@ class QuasiSteady(eqx.Module):
         self, y: Snapshot, memory: None, t0: Time, t1: Time, way: Way, max_steps: Count
     ) -> tuple[Snapshot, None, Count]:
         start = jnp.where(t0 == t1, t1 - LEAD_IN, t0), y
-        steps, (time, y) = march(March(_step, _unfinished, way), (self, t1), start, max_steps)
+        steps, (time, y) = march(March(take_step, unfinished, way), (self, t1), start, max_steps)
         busy = self.operation.over(jnp.zeros_like(y.fault.links), y.switched > t0)
         fault = y.fault.note(time < t1 - INSTANT, Reason.TOO_MANY_STEPS, time, busy)
         return dataclasses.replace(y, fault=fault), None, steps
@@ -101,17 +101,17 @@ class QuasiSteady(eqx.Module):
         return controls, tank, gap
 
 
-def _unfinished(args: tuple[QuasiSteady, Time], state: tuple[Time, Snapshot]) -> Array:
+def unfinished(args: tuple[QuasiSteady, Time], state: tuple[Time, Snapshot]) -> Array:
     return (state[0] < args[1] - INSTANT) & ~state[1].fault.failed
 
 
 @eqx.filter_jit  # Reverse mode traces a step several times; this keeps the first trace.
-def _step(
+def take_step(
     args: tuple[QuasiSteady, Time], state: tuple[Time, Snapshot], found: Found | None
 ) -> tuple[tuple[Time, Snapshot], Found]:
     """Explicit Euler for the tanks; then the rules, the controls and a steady solve."""
     (model, until), (t0, y) = args, state
-    operation, first, t1 = model.operation, t0 < model.start_time, _step_end(model, t0, until, y)
+    operation, first, t1 = model.operation, t0 < model.start_time, step_end(model, t0, until, y)
     point, command = model.drifted(y, y.rates.volume * (t1 - t0)), y.command
     meter, unmet = jax.tree.map(
         lambda total, rate: total + rate * (t1 - t0), (y.meter, y.unmet), y.rates[2:]
@@ -152,7 +152,7 @@ def _watched(
     return dataclasses.replace(after, chatter=chatter, swing=swing)
 
 
-def _step_end(model: QuasiSteady, time: Time, until: Time, y: Snapshot) -> Time:
+def step_end(model: QuasiSteady, time: Time, until: Time, y: Snapshot) -> Time:
     """The next event, whose time stays differentiable and is not rounded."""
     operation, system = model.operation, model.operation.system
     topology, tanks, inflow = system.topology, system.tanks, y.rates.volume

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from hydrojax.backend.programs import program
 from hydrojax.integrate.marching import March, Way, march
-from hydrojax.integrate.quasi_steady.model import QuasiSteady, _step, _step_end
+from hydrojax.integrate.quasi_steady.model import QuasiSteady, step_end, take_step
 from hydrojax.integrate.settling import LEAD_IN
 from hydrojax.integrate.snapshot import Snapshot
 from hydrojax.network.topology import Topology
@@ -161,7 +161,7 @@ def _stop(setting: Setting, time: Array) -> Array:
 
 
 def _next(model: QuasiSteady, setting: Setting, place: _Place) -> Array:
-    end = _step_end(model, place.time, _stop(setting, place.time), place.y)
+    end = step_end(model, place.time, _stop(setting, place.time), place.y)
     return jnp.where(place.time < setting.duration - INSTANT, end, jnp.inf)
 
 
@@ -171,7 +171,7 @@ def _before(args: tuple[QuasiSteady, Setting, Array], state: tuple[_Place, Array
 
 def _tallied(args: tuple, state: tuple[_Place, Array], found: None) -> tuple[tuple, None]:
     (model, setting, _), (place, _) = args, state
-    (time, y), _ = _step((model, _stop(setting, place.time)), (place.time, place.y), found)
+    (time, y), _ = take_step((model, _stop(setting, place.time)), (place.time, place.y), found)
     level, last = _levels(model, y.point.head), time >= setting.duration - INSTANT
     pressures, bounds = _pressure_breaches(model, setting, y), setting.bounds
     ending = jnp.where(last, bounds.end - level, -WORST)
@@ -216,7 +216,7 @@ def _unfinished(args: tuple[QuasiSteady, Setting], state: tuple) -> Array:
 
 def _recorded(args: tuple[QuasiSteady, Setting], state: tuple, found: None) -> tuple[tuple, None]:
     (model, setting), (time, y, table, count) = args, state
-    (time, y), _ = _step((model, _stop(setting, lax.stop_gradient(time))), (time, y), found)
+    (time, y), _ = take_step((model, _stop(setting, lax.stop_gradient(time))), (time, y), found)
     table = jax.tree.map(lambda a, b: a.at[count].set(b), table, _row(model, setting, time, y))
     return (time, _forgiven(y), table, count + 1), None
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from hydrojax.backend.programs import program
 from hydrojax.integrate.marching import March, Way, march
-from hydrojax.integrate.quasi_steady.model import QuasiSteady, _step, _unfinished
+from hydrojax.integrate.quasi_steady.model import QuasiSteady, take_step, unfinished
 from hydrojax.integrate.settling import LEAD_IN, Found
 from hydrojax.network.params import Params
 from hydrojax.network.topology import Topology
@@ -115,14 +115,14 @@ def _readings(topology: Topology, params: Params, head: Array, flow: Array) -> A
 def _noting_step(
     args: tuple[QuasiSteady, Time], state: tuple, found: Found | None
 ) -> tuple[tuple, Found]:
-    (time, y), found = _step(args, state[:2], found)
+    (time, y), found = take_step(args, state[:2], found)
     system = args[0].operation.system
     now = _readings(system.topology, system.params, y.point.head, y.point.flow)
     return (time, y, jnp.where(now < state[2], now, state[2])), found
 
 
 def _going(args: tuple[QuasiSteady, Time], state: tuple) -> Array:
-    return _unfinished(args, state[:2])
+    return unfinished(args, state[:2])
 
 
 @program
