@@ -44,6 +44,10 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python benchmarks/what_if.py $(NETWORKS)/L-TOWN.inp
 	$(BIN)/python benchmarks/studies.py $(SHARED)
 	$(BIN)/python benchmarks/analysis.py $(NETWORKS)
+	$(BIN)/python benchmarks/sizing.py --shared $(SHARED)
+	$(BIN)/python benchmarks/scheduling.py --shared $(SHARED)
+	$(BIN)/python benchmarks/margins.py $(SHARED)/design/modena_sizes.csv
+	$(BIN)/python benchmarks/locating.py $(NETWORKS)/L-TOWN.inp $(SHARED)/field/ltown-leaks/p158_after.csv
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

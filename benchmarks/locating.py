@@ -12,9 +12,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from locating_cases import NOISE, TIMES, Day, Days
+from scipy.optimize import linear_sum_assignment
 from timing import print_table
 
 import hydrojax as hj
+from hydrojax.network.graph import supplied
 from hydrojax.studies.locating.closures import search_closures
 from hydrojax.studies.locating.comparison import Binned, Comparison, bins_for
 from hydrojax.studies.locating.leaks import MOST_LEAKS, search_leaks
@@ -35,6 +37,10 @@ class Trials:
         self.days, self._columns = days, [days.nodes.index(name) for name in loggers]
         sensors = [Sensor("head", name) for name in loggers]
         self.period = Period(days.net, sensors, TIMES, bins_for(len(loggers)))
+        topology, unpumped = days.net.topology, np.ones(len(days.net.link_ids), bool)
+        unpumped[topology.pumps] = False
+        reached = supplied(topology, unpumped, np.isin(topology.node_ids, loggers))
+        self.logged = reached[topology.start]  # links with no pump between them and some logger
 
     def compared(self, seed: int, kind: str, reference: bool) -> tuple[Day, Comparison]:
         def binned(day: Day) -> Binned:
@@ -50,40 +56,39 @@ class Trials:
         rows = []
         for seed in seeds:
             day, comparison = self.compared(seed, kind, reference)
-            rows += judged(self.days.net, day, search_leaks(comparison, most, CONFIDENCE))
+            rows += self.judged(day, search_leaks(comparison, most, CONFIDENCE))
         return pd.DataFrame(rows)
 
     def closures(self, seeds: Iterable[int], kind: str) -> pd.DataFrame:
         rows, throttles = [], Throttles(self.period)
         for seed in seeds:
             day, comparison = self.compared(seed, kind, reference=False)
-            rows += judged(self.days.net, day, search_closures(comparison, throttles, CONFIDENCE))
+            rows += self.judged(day, search_closures(comparison, throttles, CONFIDENCE))
         return pd.DataFrame(rows)
 
-
-def judged(net: hj.Network, day: Day, location: hj.Location) -> Iterator[dict[str, float]]:
-    """A row for each true fault, which is matched with at most one that was reported."""
-    from scipy.optimize import linear_sum_assignment
-
-    faults, places = location.faults, net.topology.link_places
-    if not len(day.pipes):
-        yield {"reported": len(faults)}
-        return
-    apart = distances(net, day.pipes)
-    first = apart[:, places[location.candidates.index[0]]]
-    apart = apart[:, [places[name] for name in faults.iloc[:, 0]]]
-    matched = dict(zip(*linear_sum_assignment(np.minimum(apart, 3 * NEAR)), strict=True))
-    for n, pipe in enumerate(day.pipes):
-        own = faults.iloc[matched[n]] if n in matched else None
-        yield {
-            "flow": 1e3 * day.flows[n] if len(day.flows) else np.nan,
-            "reported": len(faults),
-            "first": first[n],
-            "distance": np.inf if own is None else apart[n, matched[n]],
-            "held": net.pipe_ids[pipe] in location.search_area,
-            "length": np.nan if own is None else own["length"],
-            "estimate": np.nan if own is None else 1e3 * own.get("flow", np.nan),
-        }
+    def judged(self, day: Day, location: hj.Location) -> Iterator[dict[str, float]]:
+        """A row for each true fault, which is matched with at most one that was reported."""
+        net = self.days.net
+        faults, places = location.faults, net.topology.link_places
+        if not len(day.pipes):
+            yield {"reported": len(faults)}
+            return
+        apart = distances(net, day.pipes)
+        first = apart[:, places[location.candidates.index[0]]]
+        apart = apart[:, [places[name] for name in faults.iloc[:, 0]]]
+        matched = dict(zip(*linear_sum_assignment(np.minimum(apart, 3 * NEAR)), strict=True))
+        for n, pipe in enumerate(day.pipes):
+            own = faults.iloc[matched[n]] if n in matched else None
+            yield {
+                "flow": 1e3 * day.flows[n] if len(day.flows) else np.nan,
+                "logged": self.logged[pipe],
+                "reported": len(faults),
+                "first": first[n],
+                "distance": np.inf if own is None else apart[n, matched[n]],
+                "held": net.pipe_ids[pipe] in location.search_area,
+                "length": np.nan if own is None else own["length"],
+                "estimate": np.nan if own is None else 1e3 * own.get("flow", np.nan),
+            }
 
 
 def print_leaks(title: str, rows: pd.DataFrame) -> None:
@@ -94,11 +99,14 @@ def print_leaks(title: str, rows: pd.DataFrame) -> None:
         medians = found["distance"].median(), found["length"].median(), 100 * error
         return [len(part), *(100 * share for share in shares), *medians]
 
-    classes = rows.groupby(pd.cut(rows["flow"], SIZES), observed=True)
-    table = {f"{size.left:g} to {size.right:g} L/s": figures(part) for size, part in classes}
+    logged, unlogged = rows.loc[rows["logged"]], rows.loc[~rows["logged"]]
+    classes = logged.groupby(pd.cut(logged["flow"], SIZES), observed=True)
+    parts = {f"{size.left:g} to {size.right:g} L/s": part for size, part in classes}
+    parts |= {"beyond a pump from every logger": unlogged, "all": rows}
+    table = {name: figures(part) for name, part in parts.items() if len(part)}
     columns = "leaks", "reported %", f"within {NEAR:g} m %", "in the area %", "distance m"
     print(title)
-    print_table([*columns, "area m", "error in flow %"], table | {"all": figures(rows)})
+    print_table([*columns, "area m", "error in flow %"], table)
 
 
 def print_closures(net: hj.Network, rows: pd.DataFrame) -> None:

@@ -17,7 +17,6 @@ from hydrojax.studies.design.scheduling.terms import prices
 from hydrojax.studies.judge.epanet import run_epanet
 from hydrojax.studies.judge.toolkit import Option, loaded
 
-SHARED = Path(__file__).parents[2] / "shared"
 ANYTOWN = "design/anytown_modified.inp"
 PRESSURES = {"55": 42.0, "90": 51.0, "170": 30.0}
 
@@ -76,9 +75,9 @@ def judged(net: hj.Network, problem: Problem) -> tuple[float, list[str]]:
     return float(cost), [name for name, found in faults.items() if found]
 
 
-def row(name: str, seed: int) -> str:
+def row(name: str, shared: Path, seed: int) -> str:
     problem, began, busy = PROBLEMS[name], time.perf_counter(), time.process_time()
-    net = hj.read_inp(SHARED / problem.file)
+    net = hj.read_inp(shared / problem.file)
     plan = hj.schedule_pumps(net, seed=seed, progress=False, **problem.options)
     seconds, busy = time.perf_counter() - began, time.process_time() - busy
     with tempfile.TemporaryDirectory() as folder:
@@ -94,13 +93,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(PROBLEMS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     given = parser.parse_args()
     if unknown := set(given.names) - set(PROBLEMS):
         parser.error(f"there is no problem {', '.join(unknown)}")
     headings = "EPANET's cost | ours | the file's own | record | limits | solves | s | processor s"
     print(f"| problem | {headings} |\n{'|---' * 9}|")
     for name in given.names or PROBLEMS:
-        print(row(name, given.seed), flush=True)
+        print(row(name, given.shared, given.seed), flush=True)
 
 
 if __name__ == "__main__":
