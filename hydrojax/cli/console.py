@@ -58,6 +58,12 @@ def in_flags(message: str) -> str:
     return message.replace("hydraulic_step=", "--hydraulic-step ")
 
 
+def warn(message: object) -> None:
+    """At once, and again in any report."""
+    err.print(f"Warning: {message}", style="yellow")
+    out.remember(f"Warning: {message}")
+
+
 class UsageError(Exception):
     """Options that do not make sense together."""
 
@@ -80,9 +86,7 @@ def user_errors() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", InpWarning)
         warnings.simplefilter("always", StudyWarning)
-        warnings.showwarning = lambda message, *_, **__: err.print(
-            f"Warning: {message}", style="yellow"
-        )
+        warnings.showwarning = lambda message, *_, **__: warn(message)
         try:
             try:
                 yield

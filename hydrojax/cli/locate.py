@@ -149,7 +149,8 @@ def _show(location: hj.Location, faults: pd.DataFrame, candidates: pd.DataFrame)
 def _size(row: pd.Series, units: dict[str, str]) -> str:
     if "flow" in row:
         return f"{row['flow']:.3g} +/- {row['flow_error']:.2g} {units['flow']}"
-    return f"throttled, in_service {row['in_service']:.2g}" if row["in_service"] else "shut"
+    level: Any = row["in_service"]
+    return f"throttled, in_service {level:.2g}" if level else "shut"
 
 
 def _map(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
@@ -122,6 +123,8 @@ def _listed(option: str, texts: list[str] | None, ids: tuple[str, ...], noun: st
     words = []
     for text in texts or ():
         if text in ids or not _is_file(text):
+            if text not in ids and re.fullmatch(r"[^,]*\.(txt|csv)", text, re.IGNORECASE):
+                raise UsageError(f"{option}: there is no file {text}.")
             words.append(text)
             continue
         try:

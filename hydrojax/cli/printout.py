@@ -19,6 +19,7 @@ class Printout:
 
     def __init__(self) -> None:
         self._parts: list[Callable[[Console], None]] = []
+        self._remembered: list[str] = []
 
     def print(self, text: str = "", **options: Any) -> None:
         self._parts.append(lambda console: console.print(_fitted(text, console), **options))
@@ -35,14 +36,22 @@ class Printout:
 
         self._parts.append(draw)
 
+    def remember(self, text: str) -> None:
+        """What was said elsewhere, and belongs in a report."""
+        self._remembered.append(text)
+
     def text(self) -> str:
         """All of it so far, with every letter as it is."""
         page = io.StringIO()
-        self._draw(plain_console(file=page, color_system=None, legacy_windows=False, width=100))
+        console = plain_console(file=page, color_system=None, legacy_windows=False, width=100)
+        for text in self._remembered:
+            console.print(text, end="\n\n")
+        self._draw(console)
         return page.getvalue()
 
     def clear(self) -> None:
         self._parts.clear()
+        self._remembered.clear()
 
     def show(self) -> None:
         """Print it on standard output, and forget it."""

@@ -102,6 +102,26 @@ def test_readings_with_no_fault_show_none(net, rough, before, search):
         assert found.faults.empty and not found.search_area and found.network is net
 
 
+def test_a_leak_that_was_repaired_since_the_reference_is_no_new_one(net, rough, before):
+    with pytest.warns(hj.StudyWarning, match="reference shows a leak of about .* near pipe"):
+        found = hj.locate_leak(net, before, seen(net, leaking(rough, h21=0.003)))
+    assert not found.found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("leaks", [{"207": 0.02}, {"253": 0.02, "149": 0.015}])
+def test_leaks_that_show_mostly_by_draining_a_tank_have_their_true_size(leaks):
+    net = hj.example("Net3").with_options(duration=DAY, report_step=900.0)
+    loggers = ["15", "101", "109", "123", "147", "153", "171", "199", "219", "237", "255"]
+    random, days = np.random.default_rng(0), []
+    for true in (net.replace(extra_demand=leaks), net):
+        run = run_epanet(true)
+        heads = pd.DataFrame(run.head, run.time, net.node_ids)[loggers]
+        days.append(hj.read_observations(net, heads=heads + random.normal(0, 0.03, heads.shape)))
+    found = hj.locate_leak(net, *days)
+    assert found.faults["flow"].tolist() == pytest.approx(list(leaks.values()), rel=0.2)
+
+
 def test_a_leak_is_found_with_no_reference(net, rough):
     assert "v23" in hj.locate_leak(net, seen(net, leaking(rough, v23=0.005))).search_area
 
@@ -256,6 +276,10 @@ def test_the_commands_write_tables_maps_and_reports(rough, tmp_path, monkeypatch
     assert "h21" in [f["properties"]["id"] for f in features if f["properties"].get("in_area")]
     assert "Link v11: shut" in typed("locate grid.inp --heads shut.csv --closure").stdout
     assert "show no leak" in typed("locate grid.inp --heads before.csv").stdout
+    swapped = typed("locate grid.inp --heads before.csv --reference after.csv --report back.html")
+    assert "The reference shows a leak" in swapped.stderr
+    assert "The reference shows a leak" in (tmp_path / "back.html").read_text("utf-8")
+    assert "there is no file absent.txt" in typed("place grid.inp --sites absent.txt").stderr
     assert "overwrite an input" in typed(f"{after} --out before.csv").stderr
 
     words = "--count 2 --existing 02,04 --sites sites.txt --out new.csv --report new.html"

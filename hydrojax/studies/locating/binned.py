@@ -4,13 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from hydrojax.network.network import Network
-from hydrojax.studies.locating.doubts import (
-    accuracy_of,
-)
-from hydrojax.studies.locating.gaussian import (
-    Term,
-    along_diagonal,
-)
+from hydrojax.studies.locating.doubts import accuracy_of
+from hydrojax.studies.locating.gaussian import Term, along_diagonal
 from hydrojax.studies.locating.periods import Linearised, Period, Table
 
 # Shares of a logger's accuracy: its noise if too few readings tell, the least, and a gap's.
@@ -24,6 +19,7 @@ class Binned:
 
     def __init__(self, period: Period, values: np.ndarray, noise: np.ndarray) -> None:
         self.period, self._values, channels = period, values, period.channels
+        self._noise = noise
         member = period.bin[:, None] == np.arange(len(period.instants))
         present = np.isfinite(values).T[channels.logger]
         self._weights = np.stack(
@@ -37,6 +33,11 @@ class Binned:
         squares = np.sum(self._weights**2, axis=1).T
         self.variance = squares * np.where(np.isnan(noise), own, noise)[channels.logger] ** 2
         self.missing = squares == 0
+
+    def on(self, net: Network) -> "Binned":
+        """The same readings, against another network."""
+        sensors, time, bins = self.period.sensors, self.period.time, len(self.period.instants)
+        return Binned(Period(net, sensors, time, bins), self._values, self._noise)
 
     def residuals(self, modelled: Float[np.ndarray, "time sensor"]) -> Table:
         errors = np.nan_to_num(self._values - modelled)[:, self.period.channels.logger]
@@ -54,6 +55,15 @@ class Binned:
             then = period.solved(net, period.instants)
         more = np.array([[1 - 1 / instant.demand] for instant in part.instants])
         return self.residuals(readings) + then - part.response.readings + more * part.overall
+
+    def residuals_of(self, net: Network) -> Table:
+        """From a whole run of a changed network, or NaN if that fails."""
+        readings = self.period.readings if net is self.period.net else self.period.readings_of(net)
+        return np.full_like(self.variance, np.nan) if readings is None else self.residuals(readings)
+
+    def beyond_instants(self, net: Network) -> Table:
+        """Those, but for all that shows with the tanks and the commands held."""
+        return self.residuals_of(net) + self.period.solved(net, self.period.instants)
 
     def terms(self, first: int) -> list[Term]:
         """Its noise, and a variance in the gaps that is so great that they count for nothing."""

@@ -35,8 +35,18 @@ class Comparison:
     """The period that is searched, and any reference."""
 
     def __init__(self, searched: Binned, reference: Binned | None) -> None:
-        self.period, self.net = searched.period, searched.period.net
+        self.searched, self.period, self.net = searched, searched.period, searched.period.net
         self._binned = [searched] if reference is None else [reference, searched]
+
+    @property
+    def swapped(self) -> "Comparison | None":
+        """To search the reference, if there is one."""
+        return Comparison(*self._binned) if len(self._binned) > 1 else None
+
+    def with_earlier(self, net: Network) -> "Comparison":
+        """With another network for the time of the reference."""
+        reference, searched = self._binned
+        return Comparison(searched, reference.on(net))
 
     @cached_property
     def intact(self) -> tuple[View, Fit]:
@@ -55,7 +65,7 @@ class Comparison:
         self, faulty: Network, last: View, instants: Sequence[Sequence[Instant]]
     ) -> View | None:
         """None if the hydraulics fail."""
-        nets, parts, residuals = [self.net, faulty][-len(self._binned) :], [], []
+        nets, parts, residuals = [*(b.period.net for b in self._binned[:-1]), faulty], [], []
         for binned, net, part, own in zip(self._binned, nets, last.parts, instants, strict=True):
             same = binned is not self._binned[-1] and part.is_at(own)
             if (part := part if same else Linearised.of(binned.period, net, own)) is None:

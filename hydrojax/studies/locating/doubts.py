@@ -44,6 +44,8 @@ FIRST_SCALES = {"switching": 25.0}
 _TELLING = {
     "head loss": "its pipes' head losses",
     "demand by period": "its demands",
+    "demand by bin": "its demands",
+    "tank level": "its tanks' levels",
     "drift": "the loggers' zeros",
     "misfit": "single readings",
 }
@@ -129,7 +131,7 @@ def warn_if_unexplained(scales: Scales) -> None:
         message = (
             f"Even at best, the model needs errors in {_TELLING[worst]} of {factors[worst]:.0f} "
             "times the usual size, so treat the answer with care. Check the loggers and the "
-            "boundaries, or look for a fault of another kind."
+            "boundaries, or look for a fault of another kind: a leak, or a shut valve."
         )
         warnings.warn(message, StudyWarning, stacklevel=4)
 

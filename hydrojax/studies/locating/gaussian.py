@@ -93,4 +93,5 @@ def _rescaled(blocks: Blocks, scale: float, weighted: np.ndarray, half: Matrix) 
     """`half` and its transpose add up to the inverse of the covariance."""
     seen = sum(weighted[rows] @ block @ weighted[rows] for rows, block in blocks)
     expected = 2 * sum(np.einsum("ij,ij", half[rows, rows], block) for rows, block in blocks)
-    return (scale**2 * max(seen, 0) + _PRIOR_WEIGHT) / (scale * max(expected, 0) + _PRIOR_WEIGHT)
+    seen, expected = max(float(seen), 0), max(float(expected), 0)
+    return (scale**2 * seen + _PRIOR_WEIGHT) / (scale * expected + _PRIOR_WEIGHT)

@@ -178,11 +178,11 @@ def _response(
     readings, back = jax.vjp(read, inputs(problem))
     demand, head, resistance, setting = in_chunks(lambda row: back(row)[0], len(places), _WIDTH)
     junctions = topology.junctions.stop
-    slopes = demand[:, :junctions], head[:, junctions:], resistance, setting
+    read_off: Any = readings, demand[:, :junctions], head[:, junctions:], resistance, setting
     flow = jnp.where(point.shut, 0.0, point.flow)
     state: Any = (
         problem.asked - params.extra_demand,
         flow,
         jnp.subtract(*problem.system.at_ends(point.head)),
     )
-    return Response(readings, *slopes, *state)
+    return Response(*read_off, *state)

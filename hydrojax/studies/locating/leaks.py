@@ -1,11 +1,13 @@
 """`locate_leak`: which pipes leak, and how much."""
 
+import warnings
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from hydrojax.errors import StudyError
+from hydrojax.errors import StudyError, StudyWarning
 from hydrojax.network.network import Network
 from hydrojax.studies.calibration.misfit import BySensor
 from hydrojax.studies.locating.comparison import Comparison, compare
@@ -14,7 +16,7 @@ from hydrojax.studies.locating.gaussian import Fit, Scales
 from hydrojax.studies.locating.instants import Response
 from hydrojax.studies.locating.mixtures import Mixtures
 from hydrojax.studies.locating.pipes import Sites
-from hydrojax.studies.locating.refining import Leaks
+from hydrojax.studies.locating.refining import Leaks, by_whole_runs
 from hydrojax.studies.locating.result import (
     CONVINCING,
     Location,
@@ -30,6 +32,7 @@ MOST_LEAKS = 3
 _USUAL_SHARE, _LEAST_USUAL = 0.15, 1e-3
 _MOST_ROUNDS, _SETTLED = 5, 0.15  # the share by which a flow may still move
 _UPSET = 5.0  # a loss of evidence, from the linear model to the full one
+_FAINT = 1.0  # standard errors by which a first leak must show, to be tried on the full model
 
 
 def locate_leak(
@@ -87,17 +90,19 @@ class _Guess(NamedTuple):
 
 def search_leaks(comparison: Comparison, max_leaks: int, confidence: float) -> Location:
     search = _Search(comparison)
-    guesses = [search.none]
+    if repaired := search.after_repair():
+        search = repaired
+    guesses = [search.none, search.one]
     while len(guesses) <= max_leaks and (guess := search.one_more(guesses[-1])):
         guesses.append(guess)
     best = max(guesses[1:], key=_worth)
     # A later guess has had more rounds to settle demands and switches. The earlier get those too.
     while len(best.sites) > 1:
         fewer = search.again(guesses[len(best.sites) - 1], best)
-        if _worth(fewer) < _worth(best):
+        if _worth(fewer) < _worth(best) or not search.is_real(fewer):
             break
         best = fewer
-    odds = _worth(best) - _worth(search.none)
+    odds = search.odds(best)
     warn_if_unexplained(best.fit.scales)
     suspects, network = search.suspects(best if odds > 0 else guesses[1])
     return location_of(comparison.net, network, suspects, odds, confidence)
@@ -118,27 +123,70 @@ class _Search:
         unit = usual_leak(view.response)
         self.none = _Guess((), np.zeros(0), unit, view, fit, self._mixtures(view, fit.scales, unit))
 
+    @cached_property
+    def one(self) -> _Guess:
+        """The best single leak, even if nothing hints at it."""
+        return self.one_more(self.none) or self._linear(self.none, self._first.best((), 1))
+
+    def is_real(self, guess: _Guess) -> bool:
+        """Whether each leak has a pipe of its own, and draws water there."""
+        sites = guess.mixtures.climbed(guess.sites)
+        pipes = set(self._sites.pipe[list(sites)])
+        return len(pipes) == len(sites) and bool(guess.mixtures.amounts(sites).all())
+
+    def odds(self, guess: _Guess) -> float:
+        """The log of those for its leaks, against none."""
+        odds = _worth(guess) - _worth(self.none)
+        return odds if self.is_real(guess) else min(odds, -CONVINCING)
+
+    def after_repair(self) -> "_Search | None":
+        """If a leak in the reference alone explains most, a search that allows for that."""
+        if (swapped := self._comparison.swapped) is None:
+            return None
+        old, new = (own.evidence(own.best((), 1)) for own in (self._first.reversed(), self._first))
+        if old <= max(new, 0.0):
+            return None
+        back = _Search(swapped)
+        if back.odds(back.one) <= max(self.odds(self.one), 0.0):
+            return None
+        pipe = swapped.net.pipe_ids[self._sites.pipe[back.one.sites[0]]]
+        message = (
+            f"The reference shows a leak of about {1e3 * back.one.flows[0]:.2g} L/s near pipe "
+            f"{pipe}, which the observations do not. The search takes it as repaired. If it was "
+            "not, the two may have been swapped."
+        )
+        warnings.warn(message, StudyWarning, stacklevel=4)
+        return _Search(self._comparison.with_earlier(back.one.view.network))
+
     def one_more(self, fewer: _Guess) -> _Guess | None:
         """Choose sites on the linear model, and solve the full one with them, until they stay.
 
         None if nothing hints at a further leak.
         """
-        count, rounds = len(fewer.sites) + 1, []
-        mixtures = self._mixtures(fewer.view, hopeful(fewer.fit.scales), fewer.unit)
+        count = len(fewer.sites) + 1
+        mixtures = self._hopeful(fewer) if fewer.sites else self._first
         sites = mixtures.best(fewer.sites, count)
         hinted = mixtures.evidence(sites) > mixtures.evidence(fewer.sites)
-        if fewer.sites and not hinted:
+        if not fewer.sites:  # most of its effect may come through the tanks, which slopes miss
+            choice = mixtures.beside(())
+            hinted |= choice.amount[sites] > _FAINT * choice.error[sites]
+        if not hinted:
             return None
-        first = linear = self._linear(fewer, sites)
-        for _ in range(_MOST_ROUNDS * hinted):
-            rounds.append(guess := self._solved(linear, linear.unit * mixtures.amounts(sites)))
-            mixtures = guess.mixtures
-            if self._stays(guess, sites := mixtures.best(guess.sites, count)):
+        first, white = self._linear(fewer, sites), fewer.view.whitened(hopeful(fewer.fit.scales))
+        rounds = [self._solved(first, fewer.unit * mixtures.amounts(sites))]
+        searched = self._comparison.searched
+        if other := by_whole_runs(searched, white, self._sites, mixtures, sites, fewer.unit):
+            rounds.append(self._solved(self._linear(fewer, other[0]), other[1]))
+        guess = max(rounds, key=_worth)
+        for _ in range(_MOST_ROUNDS - 1):
+            if self._stays(guess, sites := guess.mixtures.best(guess.sites, count)):
                 break
-            linear = self._linear(guess, sites)
+            flows = guess.unit * guess.mixtures.amounts(sites)
+            rounds.append(guess := self._solved(self._linear(guess, sites), flows))
         # A leak of uncertain size may upset the tanks of a run, which says nothing against it.
-        best = max(rounds, key=lambda guess: guess.evidence, default=first)
-        return best if best.evidence > first.evidence - _UPSET else first
+        kept = [guess for guess in rounds if guess.evidence > first.evidence - _UPSET]
+        kept.sort(key=_worth, reverse=True)
+        return next((guess for guess in (*kept, first) if self.is_real(guess)), None)
 
     def again(self, guess: _Guess, later: _Guess) -> _Guess:
         """At the demands and switches that a `later` guess has settled."""
@@ -172,7 +220,15 @@ class _Search:
         fit = self._fit(view, sites, unit, linear.fit.scales)
         white, leaks = view.whitened(fit.scales), Leaks(view, self._sites, sites, flows)
         mixtures = leaks.refined(white, self._mixtures(view, fit.scales, unit), unit)
+        mixtures = leaks.with_tanks(comparison.searched, white, mixtures, unit)
         return _Guess(sites, flows, unit, view, fit, mixtures)
+
+    @cached_property
+    def _first(self) -> Mixtures:
+        return self._hopeful(self.none)
+
+    def _hopeful(self, guess: _Guess) -> Mixtures:
+        return self._mixtures(guess.view, hopeful(guess.fit.scales), guess.unit)
 
     def _linear(self, last: _Guess, sites: tuple[int, ...]) -> _Guess:
         """Other sites, in the same view."""

@@ -30,10 +30,14 @@ class Mixtures:
     def __init__(
         self, residuals: np.ndarray, columns: Float[np.ndarray, "row site"], prior: BySite
     ) -> None:
-        self.columns, self._log_prior = columns, np.log(prior)
+        self._residuals, self.columns, self._log_prior = residuals, columns, np.log(prior)
         self._match, self._size = residuals @ columns, np.einsum("ij,ij->j", columns, columns)
         self._overlaps: dict[int, BySite] = {}
         self._random = np.random.default_rng(0)
+
+    def reversed(self) -> "Mixtures":
+        """For amounts below zero."""
+        return Mixtures(-self._residuals, self.columns, np.exp(self._log_prior))
 
     def beside(self, others: Sequence[int]) -> Choice:
         """All the amounts are integrated out. That they are positive is taken one by one."""

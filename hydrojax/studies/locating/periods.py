@@ -79,8 +79,9 @@ class Period:
         Probe(net.topology, sensors)  # which refuses an unknown id
         recorded = _recorded(net.topology, sensors, len(time))
         self.net, self.time, self._recorder = net, time, _Recorder(Probe(net.topology, recorded))
-        self._columns = list(map({sensor: n for n, sensor in enumerate(recorded)}.get, sensors))
-        self.channels = Channels.of(net.topology, sensors)
+        column = {sensor: n for n, sensor in enumerate(recorded)}
+        self._columns = [column[sensor] for sensor in sensors]
+        self.sensors, self.channels = sensors, Channels.of(net.topology, sensors)
         self._continues = False  # which is slower, and so a last resort
         if not (result := self._run(net, throw=False)).ok:
             self._continues = True

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from hydrojax.studies.locating.binned import Binned
 from hydrojax.studies.locating.instants import BATCH
 from hydrojax.studies.locating.mixtures import Choice, Mixtures
 from hydrojax.studies.locating.pipes import Sites
@@ -17,6 +18,7 @@ from hydrojax.studies.locating.view import View, Whitened
 # Pipes are tried while they come within this of the best, in the log of their odds.
 _IN_REACH, _MOST_BATCHES = 60.0, 3
 _NEGLIGIBLE = 0.5  # standard deviations
+_BY_TANKS = 0.5  # share of a leak's effect that its slope may miss
 
 
 class Leaks(NamedTuple):
@@ -45,6 +47,24 @@ class Leaks(NamedTuple):
             mixtures = Mixtures(white.residuals, columns, self.every.prior)
         return mixtures
 
+    def with_tanks(
+        self, binned: Binned, white: Whitened, mixtures: Mixtures, unit: float
+    ) -> Mixtures:
+        """With what the leaks do over time, by draining tanks, in step with their flows.
+
+        Beside a tank that is most of their effect. Each site does as the leak that it is most like.
+        """
+        net, chosen, count = binned.period.net, self.every.part(list(self.chosen)), len(self.flows)
+        if not net.tank_ids or not self.flows.all():
+            return mixtures
+        without = [chosen.drawing(net, own * self.flows) for own in 1 - np.eye(count)]
+        others = [binned.beyond_instants(own).ravel() for own in (without if count > 1 else [net])]
+        slow = np.column_stack(others) - binned.beyond_instants(self.view.network).reshape(-1, 1)
+        slow, own = white.columns(np.nan_to_num(slow)), mixtures.columns[:, list(self.chosen)]
+        like = np.argmax(own.T @ mixtures.columns / (np.linalg.norm(own, axis=0)[:, None] + 1), 0)
+        columns = mixtures.columns + (slow * unit / self.flows)[:, like]
+        return Mixtures(white.residuals + slow.sum(axis=1), columns, self.every.prior)
+
     def _missed(self, leak: int, rivals: np.ndarray, flows: np.ndarray) -> np.ndarray:
         """What the linear model misses if one `leak` moves to each rival, with that one's flow."""
         view, part, net = self.view, self.view.parts[-1], self.view.network
@@ -53,6 +73,40 @@ class Leaks(NamedTuple):
         moves = self.every.part(rivals).shares(junctions) * flows[:, None] - own
         full = part.period.effects(net, part.instants, extra_demand=moves)
         return np.nan_to_num(full - np.concatenate(view.response.demand) @ moves.T)
+
+
+def by_whole_runs(
+    binned: Binned,
+    white: Whitened,
+    every: Sites,
+    mixtures: Mixtures,
+    chosen: tuple[int, ...],
+    unit: float,
+) -> tuple[tuple[int, ...], Float[np.ndarray, " leak"]] | None:
+    """Other sites and flows to start from, if a run shows that slopes miss much of the last leak's
+    effect, as they do among tanks. Each of its best rivals then gets a run too."""
+    period, flows, others = binned.period, unit * mixtures.amounts(chosen), list(chosen[:-1])
+    if not period.net.tank_ids:
+        return None
+    net = every.part(others).drawing(period.net, flows[:-1]) if others else period.net
+    before, choice = binned.residuals_of(net), mixtures.beside(others)
+
+    def effects(sites: np.ndarray) -> Float[np.ndarray, "row site"]:
+        amounts, found = np.maximum(choice.amount, choice.error)[sites], []
+        for site, amount in zip(sites, amounts, strict=True):
+            leaking = every.part([site]).drawing(net, np.array([unit * amount]))
+            found.append((before - binned.residuals_of(leaking)).ravel() / amount)
+        return white.columns(np.nan_to_num(np.column_stack(found)))
+
+    slope = mixtures.columns[:, chosen[-1]]
+    missed = effects(np.array(chosen[-1:]))[:, 0] - slope
+    if np.linalg.norm(missed) <= _BY_TANKS * np.linalg.norm(slope):
+        return None
+    rivals = _rivals(choice, every.pipe, np.zeros(every.pipe[-1] + 1, bool))
+    columns = np.column_stack([mixtures.columns[:, others], effects(rivals)])
+    run, held = Mixtures(white.residuals, columns, np.ones(columns.shape[1])), range(len(others))
+    best = int(np.argmax(run.beside(held).odds[len(others) :]))
+    return (*others, int(rivals[best])), unit * run.amounts((*held, len(others) + best))
 
 
 def _rivals(choice: Choice, pipe: np.ndarray, done: np.ndarray) -> np.ndarray:

@@ -46,16 +46,17 @@ class Location(Summarised):
     @property
     def search_area(self) -> tuple[str, ...]:
         """The ids that the readings cannot tell from the best, for all the faults, best first."""
-        return tuple(self.candidates.index[self.candidates["in_area"]])
+        return tuple(self.candidates.loc[self.candidates["in_area"]].index)
 
     def _summary(self) -> Summary:
         noun, rows = "leak" if "flow" in self.faults else "shut or throttled link", {}
-        for _, fault in self.faults.iterrows():
+        label = str(self.candidates.index.name)
+        for fault in self.faults.to_dict("records"):
             size = f"in_service {fault.get('in_service', 0):.2g}"
             if "flow" in fault:
                 size = f"{1e3 * fault['flow']:.3g} ± {1e3 * fault['flow_error']:.2g} L/s"
             area = f"{fault['count']:,} to search, {fault['length']:,.0f} m in all"
-            rows[f"{self.candidates.index.name} {fault.iloc[0]}"] = f"{size}; {area}"
+            rows[f"{label} {fault[label]}"] = f"{size}; {area}"
         count = len(self.faults)
         return Summary(f"The readings show {count or 'no'} {noun}{'s' * (count > 1)}", rows)
 
@@ -114,5 +115,5 @@ def _merged(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     rest = pd.concat([table.iloc[1:] for table in numbered])
     rest = rest.iloc[np.lexsort((-rest["density"], ~rest["in_area"]))]
     every = pd.concat([*(table.iloc[:1] for table in numbered), rest])
-    any_fault = every["probability"].groupby(level=0).sum().clip(upper=1.0)
+    any_fault = np.minimum(every["probability"].groupby(level=0).sum(), 1.0)
     return every.loc[~every.index.duplicated()].assign(probability=any_fault)

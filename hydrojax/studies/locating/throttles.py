@@ -98,7 +98,7 @@ def weigh(residuals: Effect, path: Path) -> tuple[float, float]:
 
 def gain(residuals: Effect, effect: Effect) -> float:
     """The log of the likelihood with this effect, over that without."""
-    return residuals @ effect - effect @ effect / 2
+    return float(residuals @ effect - effect @ effect / 2)
 
 
 def _along(residuals: Effect, step: Effect) -> tuple[float, float]:

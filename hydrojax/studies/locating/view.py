@@ -7,9 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hydrojax.network.network import Network
-from hydrojax.studies.locating.doubts import (
-    likeliest_instants,
-)
+from hydrojax.studies.locating.doubts import likeliest_instants
 from hydrojax.studies.locating.gaussian import (
     Fit,
     Matrix,
