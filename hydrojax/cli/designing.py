@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,6 +59,8 @@ def limits(option: str, texts: list[str] | None, net: hj.Network, system: str) -
         element, named, number = text.rpartition("=")
         if not named and not re.match(r"\s*[-+]?\.?\d(?!.*\.[a-zA-Z]+$)", text):
             raise UsageError(f'{option}: "{text}" is not a number, ID=number, or a file.')
+        if named and number.strip().lower() == "none":
+            return {element.strip(): None}
         value = amount(option, number, quantity, net.topology.units, system)
         return {element.strip(): value} if named else value
 
@@ -86,7 +89,11 @@ def show_search(result: Any) -> None:
 
 
 def write_network(outputs: Outputs, path: Path | None, net: hj.Network) -> None:
+    from hydrojax.studies.judge.epanet import own_trouble
+
     if path is not None:
         with outputs.writing(path):
             hj.write_inp(net, path)
         out.print(f"Wrote {path}", soft_wrap=True)
+        if trouble := own_trouble(net):
+            warnings.warn(trouble, hj.StudyWarning, stacklevel=1)

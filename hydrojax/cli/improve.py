@@ -168,6 +168,12 @@ def _show(found: hj.Improvement, budget: float, system: str) -> None:
     ]
     headers = "Pipe", f"length ({long.name})", f"old ({wide.name})", f"new ({wide.name})", "cost"
     print_table(headers, rows)
+    if any(found.pipes["diameter"] < found.pipes["old_diameter"]):
+        out.print(
+            "\nSome pipes get narrower, and only these operating points were checked. Tanks may "
+            "fail to refill, so simulate the new network, or give --no-narrowing.",
+            soft_wrap=True,
+        )
     show_search(found)
 
 

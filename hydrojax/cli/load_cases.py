@@ -13,13 +13,15 @@ from hydrojax.cli.changes import changed, chosen_ids
 from hydrojax.cli.console import UsageError, parse_time
 from hydrojax.cli.designing import limits
 
+_GREATEST_FIRE = 5.0  # m3/s. A greater number is in some other unit
+
 
 def _repeated(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=f"{text} Repeat it.")
 
 
 Fires = Annotated[
-    list[str] | None, _repeated("ID=FLOW", "A load case with a fire at a junction: J7=60L/s.")
+    list[str] | None, _repeated("ID=FLOW", "A load case with a fire throughout: J7=60L/s.")
 ]
 Outages = Annotated[
     list[str] | None, _repeated("IDS", "A load case for each of these links, out of service.")
@@ -66,6 +68,10 @@ def _fire(net: hj.Network, text: str, system: str) -> dict[str, Any]:
     drawn = amount("--fire", flow, "flow", net.topology.units, system)
     if drawn <= 0:
         raise UsageError(f"--fire {text}: the flow must be above 0.")
+    if drawn > _GREATEST_FIRE:
+        raise UsageError(
+            f"--fire {text} is {drawn:g} m3/s. Give the flow's unit, as in J7=60L/s or J7=1000gpm."
+        )
     burning = chosen_ids("--fire", [junction], net.junction_ids, "junction")
     return {"extra_demand": {name: extra[name] + drawn for name in burning}}
 

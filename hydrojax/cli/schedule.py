@@ -115,7 +115,7 @@ def _by_id(option: str, texts: list[str] | None, example: str) -> dict[str, str]
 
 
 def _max_starts(texts: list[str], pumps: list[str]) -> dict[str, int]:
-    given = {}
+    given: dict[str, int] = {}
     for name, _, number in (text.rpartition("=") for text in texts):
         if not number.strip().isdecimal() or not int(number):
             raise UsageError(f'--max-starts: "{number}" is not a whole number, 1 or more.')

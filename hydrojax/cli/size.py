@@ -68,7 +68,7 @@ def size(
     ] = None,
     duration: Duration = None,
     tanks_recover: Annotated[
-        bool, typer.Option("--tanks-recover", help="No tank may end a run lower than it began.")
+        bool, typer.Option("--tanks-recover", help="No tank may end lower, in any load case.")
     ] = False,
     fire: Fires = None,
     outage: Outages = None,

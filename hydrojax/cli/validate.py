@@ -70,7 +70,7 @@ def _judge(
 ) -> bool:
     """Print the comparison, and return False if it shows a disagreement that should not be."""
     from hydrojax.studies.judge.comparison import compare, furthest_reference
-    from hydrojax.studies.judge.epanet import input_errors
+    from hydrojax.studies.judge.epanet import input_errors, own_trouble
 
     options = steps | {"duration": float(result.final.time if result.ok else result.time[-1])}
     if is_rigid:
@@ -84,6 +84,8 @@ def _judge(
     _show(comparison, units, f", at {_FINE_STEP:.0f} s steps" if is_rigid else "")
     if reference.unbalanced_at is not None:
         out.print(f"EPANET did not converge at {clock(reference.unbalanced_at)}.", style="yellow")
+    elif trouble := own_trouble(net, options["duration"]):
+        out.print(f"{trouble} The comparison allows it more.", style="yellow", soft_wrap=True)
     if comparison.agrees:
         out.print("hydrojax agrees with EPANET.", style="green")
         return True

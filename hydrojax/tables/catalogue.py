@@ -31,7 +31,8 @@ _OTHER_LENGTHS = dict.fromkeys(("in", "in.", "inch", "inches", '"', "″"), INCH
 _PER = re.compile(
     r"(?:/|(?<![a-z])p(?:er|ro|or)[\s_]+)\s*([1-9]\d*)?[\s_]*(?:lin\w*\.?[\s_]+)?([a-z]+)"
 )
-_WIDEST = 10.0  # metres: a greater diameter is in some other unit
+# Metres. A greater diameter is in some other unit, and a plain 6 or 8 is surely inches.
+_WIDEST, _WIDEST_BARE = 10.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +138,7 @@ class _Reader:
         in_doubt = (
             scale is None and self.table.grid.delimiter and not self.net.topology.units.metric
         )
-        if in_doubt or number * (scale or 1.0) > _WIDEST:
+        if in_doubt or number * (scale or 1.0) > (_WIDEST if scale else _WIDEST_BARE):
             found = f"is {number * scale:g} m" if scale else "has no unit"
             raise self.table.grid.fault(
                 line,

@@ -1,5 +1,6 @@
 """`schedule_pumps` and `hydrojax schedule`, judged by EPANET and by enumeration."""
 
+import re
 from itertools import product
 
 import numpy as np
@@ -13,7 +14,8 @@ from hydrojax.studies.design.scheduling.dealing import dealt
 from hydrojax.studies.design.scheduling.terms import terms_of
 from hydrojax.studies.design.scheduling.trying import Trials
 from hydrojax.studies.design.scheduling.writing import with_day
-from hydrojax.studies.judge.epanet import input_errors, run_epanet
+from hydrojax.studies.judge.epanet import input_errors, own_trouble, run_epanet
+from hydrojax.studies.judge.toolkit import loaded
 
 HOURS, BOTH = 3600.0 * np.arange(6), np.arange(2)
 HOURLY = {"step": 3600.0, "max_starts": 1, "starts": 2, "progress": False}
@@ -61,6 +63,26 @@ def test_a_demand_charge_flattens_the_peak(tmp_path, plan, every_day):
     assert charged.cost == pytest.approx(min(d.cost + 5 * d.peak for d in every_day), rel=1e-3)
 
 
+def test_epanets_report_applies_the_demand_charge_twice(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # for EPANET's scratch files
+    net = hj.read_inp(town_file(tmp_path, charge=5))
+    with loaded(net.source) as project:
+        for call in (["solveH"], ["saveH"], ["setreport", b"ENERGY YES"], ["report"]):
+            project.call(*call)
+        project.call("copyreport", b"energy.txt")
+    charge = re.search(r"Demand Charge:\s+([\d.]+)", (tmp_path / "energy.txt").read_text())
+    assert float(charge[1]) == pytest.approx(5 * 5 * verdict(net).peak, rel=1e-2)
+
+
+def test_a_file_that_halts_epanet_is_told_from_one_that_does_not(tmp_path):
+    path = town_file(tmp_path)
+    assert own_trouble(hj.read_inp(path)) == ""
+    for unbalanced, halts in (("Stop", True), ("Continue 10", False)):
+        options = f"[OPTIONS]\n Trials 1\n Unbalanced {unbalanced}\n[END]"
+        (other := tmp_path / "hasty.inp").write_text(path.read_text().replace("[END]", options))
+        assert ("not converge at 00:00" in own_trouble(hj.read_inp(other))) == halts
+
+
 def test_the_files_own_cost_is_epanets(net, plan):
     assert plan.own_cost == pytest.approx(verdict(net).cost, rel=1e-3)
 
@@ -102,6 +124,7 @@ def test_ctrl_c_keeps_the_best_so_far(net, monkeypatch):
         ({"step": 10}, "`step` must be whole seconds, 300 or more"),
         ({"variable_speed": {"1": (1.0, 0.5)}}, "a least and a greatest speed"),
         ({"variable_speed": {"1": (0.5, 1)}, "pumps": "2"}, "not to be scheduled"),
+        ({"variable_speed": {"1": (70, 100)}}, "100 times the speed of its curve"),
         ({"end_level": {"T": 99}}, "Tank T cannot end at 99"),
         ({"min_pressure": 30, "max_pressure": 20}, "not below its maximum"),
     ],

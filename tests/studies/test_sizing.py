@@ -133,6 +133,19 @@ def test_in_renewal_a_kept_pipe_is_free_and_a_new_one_is_smooth(ring):
     assert size(ring, new, renewal=True, min_pressure=-70.0).cost == 0
 
 
+@pytest.mark.slow
+def test_in_renewal_a_ceiling_on_velocity_is_met_by_narrowing_a_few_pipes():
+    net = hj.example("Net3").with_options(duration=86400.0)
+    prices = {4: 20, 6: 28, 8: 38, 10: 50, 12: 64, 14: 80, 18: 115, 24: 170}
+    sizes = [(inches * INCH, price / FOOT, 130) for inches, price in prices.items()]
+    least = [24.6, {"10": None, "20": 0, "40": 0, "50": 0}]
+    sizing = hj.size_pipes(net, sizes, min_pressure=least, max_velocity=6 * FOOT, renewal=True)
+    before, after = (np.asarray(own.params.diameter) for own in (net, sizing.network))
+    assert 0 < np.sum(before != after) <= 10 and (after < before).any()
+    run = run_epanet(sizing.network, every_step=True, accuracy=1e-5)
+    assert (np.abs(run.flow[:, net.topology.pipes]) / (np.pi / 4 * after**2)).max() <= 6 * FOOT
+
+
 def test_a_size_of_zero_lays_no_pipe(ring):
     sizes = {0.0: 0.0} | dict(list(SIZES.items())[1:])
     found = size(ring, sizes)
@@ -248,6 +261,7 @@ def test_the_command_writes_the_network_its_tables_and_a_page(command, tmp_path)
     [
         ("--out sizes.csv", "would overwrite an input"),
         ("--fire 50L/s", "must be like J7=60L/s"),
+        ("--fire 2=1000", "is 1000 m3/s. Give the flow's unit"),
         ("--outage z", '"z" is not a link'),
         ("--case-pressure 14", "needs a load case"),
         ("--case pressure_driven=true", "for all the cases"),

@@ -96,6 +96,7 @@ def test_a_price_with_no_length_beside_inches_is_warned_of(saved):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("diameter,cost\n4,3\n6,5", ':3: the diameter "6" has no unit'),
         ("diameter,cost\n100,3", ':2: the diameter "100" has no unit'),
         ("diameter (furlong),cost\n1,3", ':1: "furlong" is not a unit'),
         ("diameter (mm),cost (per kg)\n100,3", 'for each "kg"'),

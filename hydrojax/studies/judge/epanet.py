@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
+from hydrojax.errors import EpanetError, clock
 from hydrojax.inp.writer import rewritten
 from hydrojax.network.network import Network, Source
 from hydrojax.run.plan import plan_run
@@ -46,6 +47,26 @@ def input_errors(net: Network) -> list[str]:
     """What EPANET says of the lines that it skips."""
     with loaded(as_saved(net)) as project:
         return project.complaints()
+
+
+def own_trouble(net: Network, duration: float | None = None) -> str:
+    """What a user of EPANET would run into with the file's own options, or nothing."""
+    try:
+        with opened(as_saved(net)) as project:
+            project.order("pattern", net.topology.pattern_ids)  # see `run_epanet`
+            if duration is not None:
+                project.set_time(Time.DURATION, duration)
+            if project.get("option", Option.UNBALANCED) >= 0:
+                return ""
+            time = next((t for t, code in project.steps() if code == _UNBALANCED_WARNING), None)
+    except EpanetError as error:
+        return f"EPANET cannot run this file. {error}"
+    if time is None:
+        return ""
+    return (
+        f"With the file's own options, EPANET does not converge at {clock(time)}, and halts. "
+        'To run it there, raise "Trials" or put "Unbalanced Continue 10" in [OPTIONS].'
+    )
 
 
 def run_epanet(

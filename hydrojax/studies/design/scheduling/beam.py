@@ -66,6 +66,7 @@ def replan(
     places, thinner = trials.first_place(), _Thinner(trials, width)
     known = moves.nearest(on_grid(trials.terms, day).table(grid, moves.pumps))
     paths, starts = np.zeros((1, 0), int), np.zeros((1, len(banks)), int)
+    merit = np.zeros(1)
     for time, end in zip(grid, [*grid[1:], math.inf], strict=True):
         parent, move = np.divmod(np.arange(len(paths) * len(moves.speed)), len(moves.speed))
         paths = np.column_stack([paths[parent], move])

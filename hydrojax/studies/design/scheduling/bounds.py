@@ -39,7 +39,8 @@ class Bounds(NamedTuple):
 
     def eased(self) -> "Bounds":
         """Every tank may be full, and so shut the pumps that feed it."""
-        return self.filling(np.True_)._replace(stalled=np.full_like(self.stalled, -WORST))
+        top, stalled = np.full_like(self.top, math.inf), np.full_like(self.stalled, -WORST)
+        return self._replace(top=top, stalled=stalled)
 
 
 def bounds_of(

@@ -35,7 +35,7 @@ def _shared(bank: Bank, running: np.ndarray) -> Float[np.ndarray, "time member"]
     rises = np.kron(times - np.roll(times, 1, axis=0), pumps)
     counts, starts = np.kron(times, pumps.sum(axis=0)), np.kron(times.sum(axis=0), pumps)
     constraints = [
-        LinearConstraint(np.hstack([counts, 0 * counts]), running, running),
+        LinearConstraint(np.hstack([counts, 0 * counts]), running, running),  # pyright: ignore[reportArgumentType]
         LinearConstraint(np.hstack([rises, -np.eye(size)]), ub=0),
         LinearConstraint(np.hstack([0 * starts, starts]), ub=bank.starts // len(pumps)),
     ]

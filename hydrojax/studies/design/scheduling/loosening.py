@@ -20,7 +20,7 @@ def loosened(terms: Terms, day: Day, random: np.random.Generator) -> Day:
     for bank in terms.banks:
         own = {pump: day.switches(pump) for pump in bank.pumps}
         for _ in range(bank.starts - sum(map(count_starts, own.values()))):
-            time = random.choice([random.choice(terms.grid), random.integers(terms.duration)])
+            time = random.choice([random.choice(terms.grid), random.integers(int(terms.duration))])
             _interrupt(own[random.choice(bank.pumps)], float(time), bank.fastest)
         for switches in own.values():
             first, last = switches[0][1], switches[-1][1]

@@ -110,7 +110,8 @@ class Linearising(NamedTuple):
     speeds: bool
 
     def __call__(self, day: Float[Array, "3 switch"], setting: Setting) -> tuple[Array, Rows, Rows]:
-        return _linearised(setting, Day(day[0], day[1].astype(jnp.int32), day[2]), *self)
+        fields: Any = day[0], day[1].astype(jnp.int32), day[2]
+        return _linearised(setting, Day(*fields), *self)
 
 
 def _linearised(setting: Setting, day: Day, rows: int, speeds: bool) -> tuple[Array, Rows, Rows]:
@@ -119,7 +120,7 @@ def _linearised(setting: Setting, day: Day, rows: int, speeds: bool) -> tuple[Ar
 
     def run(unknowns: Array) -> tuple[Rows, tuple[Array, Rows]]:
         time, speed = jnp.split(unknowns, 2) if speeds else (unknowns, day.speed)
-        model = _following(setting, base, Day(time, day.pump, speed))
+        model = _following(setting, base, day._replace(time=time, speed=speed))
         table = jax.tree.map(
             lambda x: jnp.zeros((rows, *x.shape)), _row(model, setting, *place[:2])
         )

@@ -22,6 +22,7 @@ from hydrojax.studies.design.searching import whole_number
 from hydrojax.studies.what_if.asking import places_among
 
 SHORTEST = 300.0  # seconds for which a pump runs, rests or keeps a speed
+_FASTEST = 5.0  # a greater speed is in per cent, in hertz or in turns
 
 
 class Bank(NamedTuple):
@@ -158,13 +159,19 @@ def _starts(net: Network, chosen: list[int], given: int | Mapping[str, int]) -> 
 
 def _speeds(net: Network, chosen: list[int], given: Any) -> dict[int, tuple[float, float]]:
     own = np.asarray(net.params.pump_speed)
-    speeds = {pump: (float(own[pump]) or 1.0,) * 2 for pump in chosen}
+    usual = {pump: float(own[pump]) or 1.0 for pump in chosen}
+    speeds = {pump: (speed, speed) for pump, speed in usual.items()}
     for pump, ends in _by_pump(net, chosen, "variable_speed", given).items():
         pair = np.shape(ends) == (2,) and all(isinstance(end, Real) for end in ends)
         if not (pair and 0 < ends[0] <= ends[1] < math.inf):
             raise StudyError(
                 f"Pump {net.pump_ids[pump]} needs a least and a greatest speed, above 0, such as "
                 f"0.7 and 1, but has {ends!r}."
+            )
+        if ends[1] > _FASTEST * max(usual[pump], 1.0):
+            raise StudyError(
+                f"Pump {net.pump_ids[pump]} would run at {ends[1]:g} times the speed of its curve. "
+                "Give speeds as shares of that, such as 0.7 and 1."
             )
         speeds[pump] = float(ends[0]), float(ends[1])
     return speeds

@@ -82,7 +82,8 @@ def _moved(
     cost = np.concatenate([_objective(trials, rows, slopes), [charge], weight])
     low = np.append(unknowns.low, np.zeros(1 + len(breach)))
     high = np.append(unknowns.high, np.full(1 + len(breach), np.inf))
-    constraint = LinearConstraint(matrix, ub=np.concatenate([-breach, -peak, gap]))
+    most = np.concatenate([-breach, -peak, gap])
+    constraint = LinearConstraint(matrix, ub=most)  # pyright: ignore[reportArgumentType]
     if (found := minimise(trials.search, 1e3 * cost, [constraint], (low, high))) is None:
         return None
     hours, speed = np.split(found[: len(unknowns.low)], 2)

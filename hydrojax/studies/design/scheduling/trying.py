@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -159,7 +159,8 @@ class Trials:
         for first in range(0, len(places), _CHUNK):
             rows = np.arange(first, first + _CHUNK)
             rows, used = np.minimum(rows, len(places) - 1), rows < len(places)
-            chunk = places[rows], Day(*(x[rows] for x in days)), np.where(used, until[rows], -1.0)
+            ends = np.where(used, until[rows], -1.0)
+            chunk: Any = places[rows], Day(*(x[rows] for x in days)), ends
             *found, solves = jax.tree.map(np.asarray, advance(setting or self.setting, *chunk))
             parts.append(found)
             self.work += solves.sum()
@@ -176,7 +177,7 @@ class Trials:
         return self.advance(places, days, ends, setting)
 
     def _setting(self, own: bool = False, **params: np.ndarray) -> Setting:
-        named = Schedule([0.0], speed={name: [1.0] for name in self._ids})
+        named = Schedule(np.zeros(1), speed={name: np.ones(1) for name in self._ids})
         plan = self._plan._replace(keep_controls=True)
         case = case_of(self.terms.net.replace(**params), named, plan=plan, plain=False)
         if own:

@@ -12,7 +12,7 @@ def with_day(net: Network, day: Day) -> tuple[Network, tuple[str, ...]]:
     edition = Edition(net, "")
     superseded = Release(edition, "superseded").links({net.pump_ids[p] for p in day.pump})
     for time, pump, speed in sorted(zip(*day, strict=True), key=lambda switch: switch[1::-1]):
-        action = {0.0: "CLOSED", 1.0: "OPEN"}.get(speed, speed)
+        action = {0.0: "CLOSED", 1.0: "OPEN"}.get(speed) or float(speed)
         edition.patch.add(
             "CONTROLS", "LINK", net.pump_ids[pump], action, "AT", "TIME", spell_time(int(time))
         )

@@ -20,6 +20,7 @@ _TREES = 3  # drawn for each start
 _ALIKE = 5e-4  # optima whose merits differ by a smaller share are taken to have the same flows
 _MOST_PATIENCES = 3
 _HOPELESS = 0.1  # metres that the best blend misses by
+_THINNINGS, _THINNING_PATIENCE = 30, 3
 
 
 class _Effort(NamedTuple):
@@ -48,12 +49,15 @@ def explore(trials: Trials, starts: int, known: Sequence[Choice] = ()) -> bool:
     loops = Loops(trials.topology, menu, length, trials.search.random)
     trials.waive_clearances()
     choices = _screened(trials, loops, starts, known)
-    if trials.ledger.cost <= menu.price(menu.cost.argmin(axis=1)):
+    if (screened := trials.ledger.cost) <= menu.price(menu.cost.argmin(axis=1)):
         return True
-    optima = _relaxed_optima(trials, loops, choices, starts)
+    optima, led_nowhere = _relaxed_optima(trials, loops, choices, starts), True
     if optima and (optima[0].miss < _HOPELESS or trials.ledger.best is not None):
         design, regret = _rounded(trials, optima, 1 + _ROUNDINGS.tries(trials, starts))
-        _shake(trials, design, regret, _SHAKES.tries(trials, starts))
+        design = _shaken(trials, design, regret, _SHAKES.tries(trials, starts))
+        led_nowhere = design.rank > (0.0, screened)
+    if led_nowhere and trials.ledger.best is not None:
+        _thin(trials, Design.of(trials, trials.ledger.best))
     return bool(choices)
 
 
@@ -114,7 +118,7 @@ def _screened(trials: Trials, loops: Loops, starts: int, known: Sequence[Choice]
     return [*known, *list(distinct.values())[:starts]]
 
 
-def _shake(trials: Trials, design: Design, regret: Table, patience: int) -> None:
+def _shaken(trials: Trials, design: Design, regret: Table, patience: int) -> Design:
     """Hold a few pipes at other sizes while the rest settle, and then let them go. It ends once so
     many tries in a row have gained nothing."""
     idle = 0
@@ -125,6 +129,26 @@ def _shake(trials: Trials, design: Design, regret: Table, patience: int) -> None
         found = settle(trials, settle(trials, choice, held, False).choice, regret, False)
         design, idle = (found, 0) if found.rank < design.rank else (design, idle + 1)
         if idle == patience:
+            break
+    return design
+
+
+def _thin(trials: Trials, design: Design) -> None:
+    """Make a design cheaper by moves alone. No blend pays for a narrower pipe, as a ceiling on
+    velocity or pressure may need in renewal, so blends may all miss limits that this meets."""
+    menu, random, idle = trials.menu, trials.search.random, 0
+    for _ in range(_THINNINGS):
+        saving = menu.pick(menu.cost, design.choice)[:, None] - menu.cost
+        change = np.abs(menu.resistance - menu.pick(menu.resistance, design.choice)[:, None])
+        # First the cheapest option of each pipe, and the least change that saves anything.
+        nearest = np.where(saving > 0, change, np.inf).argmin(axis=1)
+        options = np.arange(saving.shape[1])
+        plain = (options == nearest[:, None]) | (options == saving.argmax(axis=1)[:, None])
+        worth = np.where(plain, 1.0, 0.1) * random.exponential(size=saving.shape) * saving
+        regret = np.divide(1.0, worth, out=np.full(worth.shape, np.inf), where=worth > 0)
+        found = settle(trials, design.choice, regret, True, rounds=3)
+        design, idle = (found, 0) if found.rank < design.rank else (design, idle + 1)
+        if idle == _THINNING_PATIENCE:
             return
 
 

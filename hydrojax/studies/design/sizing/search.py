@@ -63,7 +63,7 @@ def size_pipes(
         time: the limits hold in the `steady_state` at this many seconds.
         duration: they hold at every step of a quasi-steady run this long. With neither, that is
             the file's run.
-        tanks_recover: in a run, no tank may end lower than it began.
+        tanks_recover: no tank may end a run lower than it began, in any load case.
         cases: more load cases by name, beside the network as it is. Each says what differs:
             arguments of `Network.replace`, limits, and a `time` or `duration`. For example
             `{"fire": {"extra_demand": {"J7": 0.06}, "min_pressure": 14}}`.
@@ -113,7 +113,10 @@ def _warn_of_closed(net: Network, menu: Menu) -> None:
     closed[topology.controls.link] = closed[topology.rules.link] = False
     closed |= np.asarray(net.params.in_service) == 0
     if names := [net.pipe_ids[at] for at in np.flatnonzero(closed[topology.pipes] & menu.chosen)]:
-        message = f"Nothing opens {listing('pipe', names)}, and what is closed gets the least cost."
+        message = (
+            f"Nothing opens {listing('pipe', names)}. A closed pipe carries no flow, so it gets "
+            "the cheapest option. To size it, make its status Open."
+        )
         warnings.warn(message, StudyWarning, stacklevel=3)
 
 
