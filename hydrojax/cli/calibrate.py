@@ -11,6 +11,7 @@ import typer
 
 import hydrojax as hj
 from hydrojax.cli import unrecorded
+from hydrojax.cli.changes import changed, described
 from hydrojax.cli.console import UsageError, out, parse_time, user_errors
 from hydrojax.cli.faults import Fault, screened
 from hydrojax.cli.fit_report import fit_figures
@@ -18,6 +19,7 @@ from hydrojax.cli.fit_summary import show_fit
 from hydrojax.cli.inputs import chosen_parameters, load
 from hydrojax.cli.loggers import Loggers, pairs, with_logger_options
 from hydrojax.cli.options import (
+    Close,
     Encoding,
     File,
     Force,
@@ -25,6 +27,7 @@ from hydrojax.cli.options import (
     Model,
     ModelOption,
     Report,
+    Set,
     System,
     UnitsOption,
 )
@@ -94,8 +97,10 @@ def calibrate(
     ] = None,
     loss: Annotated[Loss, _fitting(None, "All but squared resist outliers.")] = Loss.SQUARED,
     method: Annotated[Method, _fitting(None, "The optimiser.")] = Method.LEAST_SQUARES,
-    max_trials: Annotated[int | None, _fitting("N", "The most points to try.", min=1)] = None,
+    max_trials: Annotated[int | None, _fitting("N", "The most in each stage.", min=1)] = None,
     model: ModelOption = Model.QUASI_STEADY,
+    close: Close = None,
+    settings: Set = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE.inp", help="Write the fitted network.")
     ] = None,
@@ -109,7 +114,7 @@ def calibrate(
 ) -> None:
     """Fit a network's parameters to logger data, and print the errors before and after."""
     with user_errors():
-        net = load(file, encoding)
+        net = changed(load(file, encoding), close, settings, units)
         outputs = Outputs([net.source.name, *loggers.files, *(groups or ())], force)
         outputs.claim("--out", out)
         outputs.claim("--table", table, _TABLE)
@@ -120,6 +125,7 @@ def calibrate(
             "weights": pairs("--weight", weight, float),
             "offsets": _offsets(offsets or []),
         }
+        _show_changes(described(close, settings))
         net, seen, _ = loggers.read(net)
         findings = hj.check_observations(net, seen, units=units.value, model=model.value)
         warnings.filterwarnings("ignore", "The fit ends at")  # the printout has the diagnosis
@@ -142,6 +148,11 @@ def calibrate(
         if report is not None:
             figures = fit_figures(fitted.network, frames["readings"], units)
             write_report(outputs, report, "Calibration", fitted.network, figures)
+
+
+def _show_changes(changes: str) -> None:
+    if changes:
+        out.print(f"With {changes}", soft_wrap=True)
 
 
 def _offsets(texts: list[str]) -> bool | list[str] | dict[str, float]:

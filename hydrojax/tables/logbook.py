@@ -113,7 +113,10 @@ def _joined(parts: list[tuple[Times, Channel, np.ndarray]]) -> Series:
         places = [
             (times, channel, row) for times, channel, _ in parts for row in channel.column.rows
         ]
-        (first, _, earlier), (times, channel, row) = places[one[clash]], places[other[clash]]
+        (first, twin, earlier), (times, channel, row) = places[one[clash]], places[other[clash]]
+        if twin.column.name != channel.column.name and first is times:
+            message = f'"{twin.column.name}" and "{channel.column.name}" both stand for'
+            raise times.fault(row, f'{message} "{channel.id}", but differ. Keep one of them.')
         summer = first is times and times.kind == "date" and times.zones[row] == ""
         raise times.fault(
             row,

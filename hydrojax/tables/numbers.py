@@ -45,6 +45,7 @@ def unit_scales(quantity: str, units: Units) -> dict[str, float]:
 
 def unit_key(spelled: str) -> str:
     key = re.sub(r"[\s^()\[\]]", "", spelled.lower()).replace("³", "3").replace("₂", "2")
+    key = re.sub(r"^(bar|psi|kpa)g$", r"\1", key)  # gauge pressure, as all are
     return re.sub(r"/(hr|hour)$", "/h", key).replace("/day", "/d").replace("/sec", "/s")
 
 

@@ -196,3 +196,8 @@ def test_field_records_raise_no_alarm_and_most_faults_put_into_them_are_found(pu
     print(folder, dict(hits))
     assert sum(hits[fault] for fault in SIZES) >= 0.8 * 24 * len(SIZES)
     assert hits["sound loggers"] <= 5
+
+
+def test_an_error_of_datum_that_all_loggers_share_brings_a_warning():
+    with pytest.warns(hj.StudyWarning, match="m above the model's. Check their unit and datum"):
+        check(SEEN.values + 100 * np.array([sensor.quantity != "flow" for sensor in SEEN.sensors]))

@@ -230,3 +230,9 @@ def test_the_repeated_and_the_missing_hour_are_never_settled_silently(file):
         hours(file, "2024-03-31 02:30", timezone="Europe/Berlin")
     with pytest.raises(hj.TableError, match=r'not a time zone.* Did you mean "Europe/Berlin"'):
         hours(file, *autumn, timezone="berlin")
+
+
+def test_two_tags_for_one_id_that_differ_are_both_named(file):
+    log = file("log.csv", "time,east (m),west (m)\n0,1,2\n")
+    with pytest.raises(hj.TableError, match='"east" and "west" both stand for "11"'):
+        hj.read_observations(NET1, heads=log, columns={"east": "11", "west": "11"})

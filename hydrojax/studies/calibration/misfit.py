@@ -118,7 +118,7 @@ def by_sensor(
     else:
         names = {name for sensor in sensors for name in sensor}
         for key in (key for key in given if key not in names and key not in sensors):
-            hint = suggestion(str(key), names)
+            hint = suggestion(str(key), names) or " Name a logger by its id in the network."
             raise StudyError(f"There is a {what} for {key!r}, which has no readings.{hint}")
         values = np.array(
             [

@@ -37,6 +37,7 @@ _REMEDIES = {
     "of the run, or else the model's patterns.",
 }
 _DATUM = {"flow": "the meter's zero, and for a leak beyond it"}
+_FAR_OFF = 20.0  # metres
 _COLUMNS = {
     **dict.fromkeys(("quantity", "id", "kind"), str),
     **dict.fromkeys(("start", "end", "size"), float),
@@ -79,12 +80,26 @@ def check_observations(
     if failure:
         message = "The model's run fails, so from then on loggers are compared only with each other"
         warnings.warn(f"{message}, and no offset can be seen. {failure}", StudyWarning, 2)
+    _warn_of_datum(seen, values)
     rows = [_row(f, seen, net.topology, units) for f in faults(Record(seen, values), net.topology)]
     frame = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
     # The times must serve `observations.without`, whichever clock the network has.
     frame[["start", "end"]] += observations.time[-1] - seen.time[-1]
     frame.attrs["failure"] = failure
     return frame
+
+
+def _warn_of_datum(seen: Observations, values: Grid) -> None:
+    """What all loggers share is no logger's offset, but so much is no error of a model's."""
+    for quantity, other in (("head", "pressures"), ("pressure", "heads")):
+        errors = (seen.values - values)[:, [s.quantity == quantity for s in seen.sensors]]
+        if np.isfinite(errors).any() and abs(off := np.nanmedian(errors)) > _FAR_OFF:
+            side = "above" if off > 0 else "below"
+            message = (
+                f"Most of the {quantity}s are some {abs(off):.0f} m {side} the model's. Check "
+                f"their unit and datum, and that they are not {other}."
+            )
+            warnings.warn(message, StudyWarning, stacklevel=3)
 
 
 def faults(record: Record, topology: Topology) -> list[Finding]:
