@@ -16,7 +16,7 @@ from hydrojax.network.network import Network
 from hydrojax.network.units import FOOT
 from hydrojax.tables.columns import Columns, is_amount
 from hydrojax.tables.grid import Line, Table, read_grid
-from hydrojax.tables.numbers import reading, unit_scales
+from hydrojax.tables.numbers import as_id, reading, unit_scales
 
 _Limit = float | Mapping[Any, float] | Table
 Limits = _Limit | Sequence[_Limit] | np.ndarray | None
@@ -93,12 +93,12 @@ class _Reader:
             given = given.rename(given.name or self.name).rename_axis("id").reset_index()
         grid = read_grid(given, self.name, lambda headings: len(headings) > 1)
         table = Columns.of(
-            grid, lambda line: any(self._id(cell) in self.places for cell in line.cells)
+            grid, lambda line: any(as_id(cell, self.places) in self.places for cell in line.cells)
         )
         ids, values = self._find_columns(table)
         mark, found = table.decimal_mark([values]), {}
         for line in table.rows:
-            if (element := self._id(line.cell(ids))) not in self.places:
+            if (element := as_id(line.cell(ids), self.places)) not in self.places:
                 raise grid.fault(line, self._unknown(element))
             if not is_amount(cell := line.cell(values)):
                 if cell.lower() != "inf":
@@ -111,10 +111,6 @@ class _Reader:
         if not found:
             raise TableError(f"{grid.name}: there are no limits. Give ids, and a number for each.")
         return found
-
-    def _id(self, cell: str) -> str:
-        """pandas writes the id 7 as 7.0, if its column has a gap."""
-        return cell if cell in self.places else cell.removesuffix(".0")
 
     def _find_columns(self, table: Columns) -> tuple[int, int]:
         """A table may hold both the least and the greatest, and other columns."""

@@ -49,6 +49,11 @@ def unit_key(spelled: str) -> str:
     return re.sub(r"/(hr|hour)$", "/h", key).replace("/day", "/d").replace("/sec", "/s")
 
 
+def as_id(cell: str, known: Collection[str]) -> str:
+    """pandas writes the id 7 as 7.0, if its column has a gap."""
+    return cell if cell in known else cell.removesuffix(".0")
+
+
 def decimal_mark(grid: Grid, cells: Iterable[tuple[Line, str]], stated: str | None) -> str:
     """The mark that the numbers show, since `1,234` alone could be either of two."""
     if stated is not None:

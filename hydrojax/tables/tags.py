@@ -12,7 +12,7 @@ from hydrojax.errors import StudyWarning, TableError
 from hydrojax.network.network import Network
 from hydrojax.tables.grid import Grid, Line, Table, read_grid
 from hydrojax.tables.layout import name_and_unit
-from hydrojax.tables.numbers import as_number, decimal_mark, reading, unit_key, unit_scales
+from hydrojax.tables.numbers import as_id, as_number, decimal_mark, reading, unit_key, unit_scales
 
 Columns = Mapping[str, str | None] | Table
 _ELEVATION = re.compile(r"elev|height|level|datum|altitude|aod|^z\b", re.IGNORECASE)
@@ -62,7 +62,14 @@ def _from_table(net: Network, grid: Grid) -> Tags:
     """A heading, an id, and perhaps an elevation, with or without a header and titles."""
     known = {*net.node_ids, *net.link_ids}
     columns = range(max(2, *(len(line.cells) for line in grid.lines)))
-    at = max((1, *columns), key=lambda c: sum(line.cell(c) in known for line in grid.lines))
+    # A column of round elevations must not pass for ids, so those as they are written count first.
+    at = max(
+        (1, *columns),
+        key=lambda c: (
+            sum(line.cell(c) in known for line in grid.lines),
+            sum(as_id(line.cell(c), known) in known for line in grid.lines),
+        ),
+    )
     header = _header(grid, at, known)
     lines = [line for line in grid.lines if header is None or line.number > header.number]
     headings = {column: header.cell(column) if header else "" for column in columns}
@@ -72,7 +79,7 @@ def _from_table(net: Network, grid: Grid) -> Tags:
     del headings[tag_at]
     ids: dict[str, str] = {}
     for line in lines:
-        tag, id = line.cell(tag_at), line.cell(at)
+        tag, id = line.cell(tag_at), as_id(line.cell(at), known)
         if id and not tag:
             raise grid.fault(line, f'"{id}" has no heading beside it.')
         if ids.setdefault(tag, id) != id:
@@ -84,7 +91,8 @@ def _from_table(net: Network, grid: Grid) -> Tags:
 
 def _header(grid: Grid, at: int, known: Collection[str]) -> Line | None:
     """The widest line above the first id. One with a digit in the ids' column is a mistyped row."""
-    first = next((n for n, line in enumerate(grid.lines) if line.cell(at) in known), None)
+    ids = (as_id(line.cell(at), known) for line in grid.lines)
+    first = next((n for n, id in enumerate(ids) if id in known), None)
     if first is None:
         raise TableError(
             f"{grid.name}: no row has an id of the network. Give each logger's heading, then its "

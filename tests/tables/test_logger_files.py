@@ -236,3 +236,9 @@ def test_two_tags_for_one_id_that_differ_are_both_named(file):
     log = file("log.csv", "time,east (m),west (m)\n0,1,2\n")
     with pytest.raises(hj.TableError, match='"east" and "west" both stand for "11"'):
         hj.read_observations(NET1, heads=log, columns={"east": "11", "west": "11"})
+
+
+def test_a_mapping_that_pandas_wrote_with_a_gap_keeps_its_whole_number_ids(file):
+    pd.DataFrame({"heading": ["east", "volts"], "id": [11, None]}).to_csv("tags.csv", index=False)
+    log = file("log.csv", "time,east (m),volts\n0,1,2\n")
+    assert hj.read_observations(NET1, heads=log, columns="tags.csv").sensors == (("head", "11"),)
