@@ -13,6 +13,7 @@ from scipy import integrate, stats
 import hydrojax as hj
 from hydrojax.studies.judge.epanet import run_epanet
 from hydrojax.studies.locating.gaussian import Term, fit_scales
+from hydrojax.studies.locating.greedy import Choices
 from hydrojax.studies.locating.mixtures import Mixtures, normalised
 from hydrojax.studies.locating.pipes import distances
 from hydrojax.studies.locating.throttles import weigh
@@ -228,6 +229,18 @@ def test_new_loggers_go_to_free_sites_and_their_gains_add_up(net):
     )
     # Both of those in place are in the top row, so the best is in the bottom half.
     assert frame.index[0][0] in "349"
+
+
+def test_a_pair_is_chosen_where_one_logger_alone_tells_nothing():
+    """Sites 0 and 1 share a great error, and only their difference shows the second effect."""
+    errors = np.eye(4) + 1e4 * np.outer([1, 1, 0, 0], [1, 1, 0, 0])
+    effects = np.array([[0.0, 9.0], [0.0, 0.0], [1.0, 0.0], [0.9, 0.0]])
+
+    def aim(known):
+        return lambda added: -np.log1p(np.sum(np.vstack([known, added]) ** 2, axis=0)).sum()
+
+    choices = Choices(errors, effects, np.arange(4)[:, None], np.zeros(0, int), aim)
+    assert sorted(choices.best(2, progress=False)) == [0, 1]
 
 
 def test_the_logger_for_calibration_is_where_a_pipes_loss_shows(net):
