@@ -300,3 +300,22 @@ def test_the_published_records_are_reached(public, name, record):
     found = hj.size_pipes(net, folder / f"{name}_sizes.csv", min_pressure=30, progress=False)
     assert found.cost <= record
     assert pressures_in_epanet(found.network).min() >= 30
+
+
+@pytest.mark.claim
+@pytest.mark.parametrize(
+    ("file", "name", "record"), [("Balerma", "balerma", 1_923_426), ("MOD", "modena", 2_539_438)]
+)
+def test_large_problems_cost_less_than_their_records(public, file, name, record):
+    folder, net = public.with_name("design"), hj.read_inp(public / f"{file}.inp")
+    sizes, ceilings = folder / f"{name}_sizes.csv", folder / "modena_max_pressure.csv"
+    more = {"max_pressure": ceilings, "max_velocity": 2} if name == "modena" else {}
+    sized = hj.size_pipes(net.replace(diameter=1e-3), sizes, min_pressure=20, **more).network
+    price, diameter = pd.read_csv(sizes, index_col=0).iloc[:, 0], np.asarray(sized.params.diameter)
+    assert price[np.round(1e3 * diameter, 3)].to_numpy() @ np.asarray(net.params.length) <= record
+    pressure = pressures_in_epanet(sized, accuracy=1e-4)
+    assert pressure.min() >= 20
+    if more:
+        most = pd.read_csv(ceilings, dtype={"junction": str}, index_col=0).iloc[:, 0]
+        assert (pressure <= most[list(net.junction_ids)].to_numpy()).all()
+        assert (np.abs(run_epanet(sized).flow) / (np.pi / 4 * diameter**2)).max() <= 2

@@ -11,14 +11,14 @@ from hydrojax.network.network import Network
 from hydrojax.network.topology import Topology
 from hydrojax.network.units import System, Unit, check_system
 from hydrojax.run.case import require_network
-from hydrojax.run.simulate import simulate
-from hydrojax.studies.experiment import Probe
+from hydrojax.studies.experiment import Experiment, readings
 from hydrojax.studies.screening import drift
 from hydrojax.studies.screening.clocks import clocks
 from hydrojax.studies.screening.offsets import offsets
 from hydrojax.studies.screening.record import Finding, Grid, Record
 from hydrojax.studies.screening.spikes import spikes
 from hydrojax.studies.screening.stuck import stuck
+from hydrojax.studies.unknowns import Unknowns
 from hydrojax.tables.observations import Observations, lined_up
 
 _REMEDIES = {
@@ -120,10 +120,11 @@ def _holds(one: Finding, other: Finding) -> bool:
 
 
 def modelled(net: Network, seen: Observations, options: dict[str, Any]) -> tuple[Grid, str]:
-    probe = Probe(net.topology, seen.sensors)
+    """As an experiment, whose program is stored, while a `save` function is traced each time."""
     times = seen.time - (float(options["initial"].time) if options.get("initial") else 0.0)
-    run = simulate(net, report_times=times, throw=False, save=probe, **options)
-    return np.array(run.saved), str(run.failure.explain())
+    options, nothing = options | {"report_times": times}, Unknowns((), pd.DataFrame())
+    values, failure = readings(Experiment(net, nothing, seen.sensors, None, options), np.zeros(0))
+    return np.array(values), str(failure.of(net.topology).explain())
 
 
 def _row(found: Finding, seen: Observations, topology: Topology, system: System) -> tuple:
