@@ -280,7 +280,7 @@ def test_the_command_says_what_is_wrong_and_writes_nothing(command, tmp_path, wo
 @pytest.mark.slow
 @pytest.mark.parametrize("tanks_recover", [False, True])
 def test_over_a_run_the_limits_hold_at_every_step_of_epanet(tanks_recover):
-    net = hj.example("Net1").replace(demand_multiplier=1.2)
+    net = hj.example("Net1").replace(demand_multiplier=1.2).with_options(duration=12 * 3600.0)
     limits = {"min_pressure": 50.0, "max_pressure": 110.0, "max_velocity": 2.0}
     sizes = SIZES | {16 * INCH: 160.0}
     found = size(net, sizes, tanks_recover=tanks_recover, **limits)
