@@ -30,12 +30,12 @@ class Choices(NamedTuple):
     aim: Aim
 
     def costs(self, chosen: Sequence[int], among: Sequence[int]) -> Float[np.ndarray, " among"]:
-        """Of adding each site to the `chosen`, and last of adding none."""
+        """Of adding each site to the `chosen`."""
         new, (known, shared) = self.sites[list(among)], self._whitened(chosen)
         told = shared[:, new].transpose(1, 2, 0)
         left = self.covariance[new[..., None], new[:, None]] - told @ told.transpose(0, 2, 1)
         added = np.linalg.solve(np.linalg.cholesky(left), self.effects[new] - told @ known)
-        return np.array(list(map(self.aim(known), [*added, known[:0]])))
+        return np.array(list(map(self.aim(known), added)))
 
     def _whitened(self, chosen: Sequence[int]) -> tuple[Columns, Columns]:
         """The effects at these sites and those in place, and their covariance with all readings."""
@@ -52,7 +52,7 @@ class Choices(NamedTuple):
 
     def _one_more(self, chosen: Sequence[int]) -> list[int]:
         free = np.setdiff1d(np.arange(len(self.sites)), chosen).tolist()
-        return [*chosen, free[np.argmin(self.costs(chosen, free)[:-1])]]
+        return [*chosen, free[np.argmin(self.costs(chosen, free))]]
 
     def _one_less(self, chosen: Sequence[int]) -> list[int]:
         return min(([s for s in chosen if s != gone] for gone in chosen), key=self._cost)
@@ -84,9 +84,9 @@ class Choices(NamedTuple):
 
     def in_order(self, chosen: Sequence[int]) -> tuple[list[int], Float[np.ndarray, " count+1"]]:
         """The most useful first, and the cost before any and after each."""
-        order, left, costs = [], list(chosen), [self.costs([], chosen)[-1]]
+        order, left, costs = [], list(chosen), [self._cost([])]
         while left:
-            each = self.costs(order, left)[:-1]
+            each = self.costs(order, left)
             order.append(left.pop(np.argmin(each)))
             costs.append(each.min())
         return order, np.array(costs)

@@ -39,8 +39,8 @@ class Bounds(NamedTuple):
 
     def eased(self) -> "Bounds":
         """Every tank may be full, and so shut the pumps that feed it."""
-        top, stalled = np.full_like(self.top, math.inf), np.full_like(self.stalled, -WORST)
-        return self._replace(top=top, stalled=stalled)
+        every = np.ones(np.shape(self.top), bool)
+        return self.filling(every)._replace(stalled=np.full_like(self.stalled, -WORST))
 
 
 def bounds_of(
